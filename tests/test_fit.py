@@ -246,7 +246,10 @@ def test_a_seed_fixes_the_result_and_a_fit_reloads():
     assert fit(fresh, TIMES + 5, 2 * DATA).t0 == 5  # what a fit determined, the next one determines again
 
 
-def test_ctrl_c_leaves_finite_values_and_the_signal_handler():
+def test_ctrl_c_leaves_finite_values_and_the_signal_handler(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     class Interrupted(Decay):
         calls = 0
 

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 from fenrir_torch import FenrirLikelihood, Param, fit, models
 from fenrir_torch.benchmarks.real import FIELDS, RealFit
+from fenrir_torch.fitting.strategies import Stage, Strategy
 
 
 def test_intervals_are_the_exact_ones_of_linear_regression():
@@ -97,7 +98,11 @@ def test_standard_errors_match_gauss_newton_and_an_independent_hessian(name, sha
 def test_a_value_on_a_plateau_leaves_the_others_their_errors(seed):
     t = np.linspace(0, 8, 25)
     u = 10 / (1 + 19 * np.exp(-t)) + 0.3 * np.random.default_rng(seed).standard_normal(25)
-    far = models.Logistic(r=Param(1e-6, lower=0), K=Param(1e-5, lower=0), step=0.1)
-    with_diffusion = fit(FenrirLikelihood(far), t, u, strategy="paper", max_starts=4).errors
-    plain = fit(FenrirLikelihood(models.Logistic()), t, u).errors
-    assert with_diffusion == pytest.approx(plain | {"diffusion": np.inf}, rel=0.01)
+    plain = fit(FenrirLikelihood(models.Logistic()), t, u)
+    # At the optimum, with κ free but so small that the likelihood has a slope in it and next to no curvature.
+    r, capacity, y0 = (Param(plain.estimates[name], lower=0) for name in ("r", "K", "y0[0]"))
+    flat = models.Logistic(r=r, K=capacity, y0=[y0], step=0.1)
+    everything = Stage("polish", ("model", "noise", "diffusion"), diffusion=1e-5, iterations=1)
+    strategy = Strategy(((Stage("solve", diffusion="exact"),),), everything)
+    with_diffusion = fit(FenrirLikelihood(flat), t, u, strategy=strategy).errors
+    assert with_diffusion == pytest.approx(plain.errors | {"diffusion": np.inf}, rel=0.01)
