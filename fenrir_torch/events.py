@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fenrir_torch.checks import as_times, brief
-from fenrir_torch.grid import is_before
 from fenrir_torch.parameters import Param
-from fenrir_torch.problem import Floats
 from fenrir_torch.quantities import Entries, Quantities, as_quantity, read
+from fenrir_torch.support.arrays import Floats, is_before
+from fenrir_torch.support.checks import as_times, brief
 
 Interpolation = Literal["previous", "linear", "cubic"]
 

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.checks import brief
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
 from fenrir_torch.quantities import estimated
+from fenrir_torch.support.checks import brief
 
 _OWN_SETTINGS = ("y0", "dy0", "t0", "step", "diffusion", "doses", "switches")  # the solver reads these itself
 

@@ -7,19 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch import observations as tables
-from fenrir_torch.binding import bind, check_backend
-from fenrir_torch.checks import as_float64, as_times, brief, broadcast_batches
-from fenrir_torch.grid import locate, with_outputs
-from fenrir_torch.observations import as_table, check_matrix, check_noise, is_covariance
+from fenrir_torch.compiled.binding import bind, check_backend
 from fenrir_torch.origins import Origins
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.prior import PhysicsPrior, require_finite
-from fenrir_torch.probing import check_observable
-from fenrir_torch.problem import Criterion, Field, Floats, Indices, Observations, Readings
+from fenrir_torch.problem import Criterion, Observations, Readings
+from fenrir_torch.problem import observations as tables
+from fenrir_torch.problem.grid import locate, with_outputs
+from fenrir_torch.problem.observations import as_table, check_matrix, check_noise, is_covariance
+from fenrir_torch.problem.probing import check_observable
+from fenrir_torch.problem.structure import COUPLED_DATA, has_blocks, reading_rows, require_room
+from fenrir_torch.problem.system import System
 from fenrir_torch.quantities import Quantities, as_quantity, read
-from fenrir_torch.structure import COUPLED_DATA, has_blocks, reading_rows, require_room
-from fenrir_torch.system import System
+from fenrir_torch.support.arrays import Field, Floats, Indices
+from fenrir_torch.support.checks import as_float64, as_times, brief, broadcast_batches
 
 _DISTRIBUTIONS = ("gaussian", "lognormal")
 

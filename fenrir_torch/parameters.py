@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from fenrir_torch.checks import as_float64, brief
 from fenrir_torch.origins import noted
+from fenrir_torch.support.checks import as_float64, brief
 
 Number = float | Sequence[Any] | Tensor
 

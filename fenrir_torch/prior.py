@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.binding import bind, check_backend
-from fenrir_torch.checks import as_number, as_times, brief, require_positive
+from fenrir_torch.compiled.binding import bind, check_backend
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.events import Dose, Doses
-from fenrir_torch.grid import Spacing, is_before, locate, longest
-from fenrir_torch.mesh import Mesh
 from fenrir_torch.posterior import Posterior
-from fenrir_torch.problem import Field, Floats, Grid, Linearization
+from fenrir_torch.problem import Grid, Linearization
+from fenrir_torch.problem.grid import Spacing, locate, longest
+from fenrir_torch.problem.mesh import Mesh
+from fenrir_torch.problem.system import NEGLIGIBLE, System
 from fenrir_torch.quantities import Quantities, as_quantity, is_estimated, read
-from fenrir_torch.stepping import Stepper
-from fenrir_torch.system import NEGLIGIBLE, System
+from fenrir_torch.stepping.stepper import Stepper
+from fenrir_torch.support.arrays import Field, Floats, is_before
+from fenrir_torch.support.checks import as_number, as_times, brief, require_positive
 
 MAX_ORDER = 8
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.checks import as_float64
 from fenrir_torch.origins import noted
 from fenrir_torch.parameters import Param
+from fenrir_torch.support.checks import as_float64
 
 # `prior.alpha` reads as a tensor, so the Param itself is the submodule `prior.alpha_param`. Paths such
 # as those of `named_parameters` then resolve, which `torch.func.functional_call` needs.

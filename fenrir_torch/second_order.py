@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fenrir_torch.checks import brief
 from fenrir_torch.prior import PhysicsPrior
 from fenrir_torch.quantities import as_quantity, is_estimated
+from fenrir_torch.support.checks import brief
 
 
 class SecondOrderPrior(PhysicsPrior):

@@ -1,6 +1,6 @@
 """Run a benchmark suite; `--help` lists them."""
 
-from fenrir_torch.benchmarks.app import main
+from benchmarks.app import main
 
 if __name__ == "__main__":
     main()

@@ -9,7 +9,7 @@ from problems import Decay, noisy
 from scipy.optimize import least_squares
 
 from fenrir_torch import Dose, FenrirLikelihood, JointLikelihood, Param, PhysicsPrior, fit
-from fenrir_torch.fitting.search import Search
+from fenrir_torch.fitting.search.attempts import Search
 
 
 class Theophylline(PhysicsPrior):
@@ -143,7 +143,7 @@ def test_of_two_mirror_solutions_the_given_starts_is_kept_and_the_other_named(mo
     monkeypatch.setattr(Search, "_enough", lambda search: len(search.attempts) >= 3)
     mirrored = np.array([1.5, 0.08, 0.04])  # ke, ka and Cl
     monkeypatch.setattr(
-        "fenrir_torch.fitting.search.random_start",
+        "fenrir_torch.fitting.search.attempts.random_start",
         lambda variables, *_: np.append(mirrored, variables.start[3:]),
     )
     t = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])

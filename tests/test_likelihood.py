@@ -15,8 +15,9 @@ from scipy.stats import multivariate_normal, norm
 from torch.func import functional_call
 
 from fenrir_torch import FallbackWarning, FenrirLikelihood, Param, PhysicsPrior
-from fenrir_torch.compiled import pool, runner
-from fenrir_torch.memo import Memo
+from fenrir_torch.compiled import pool
+from fenrir_torch.compiled.dense import runner
+from fenrir_torch.support.memo import Memo
 
 TIMES = np.linspace(0, 1, 6)
 DATA = noisy(predator_prey(TIMES), 0.1)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fenrir_torch import FitResult
-from fenrir_torch.cli.observations import Observations
-from fenrir_torch.cli.priors import build_priors, estimate_named, within
-from fenrir_torch.cli.quantities import is_number
-from fenrir_torch.description import Likelihood, runs_in
-from fenrir_torch.fitting.variables import named_quantities
+from fenrir_torch.evaluation.variables import named_quantities
+from fenrir_torch.fitting.description import Likelihood, runs_in
+from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.io.settings.priors import build_priors, estimate_named, within
+from fenrir_torch.io.settings.quantities import is_number
 from fenrir_torch.plots.uncertainty import draws_in
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def check(settings: dict[str, Any]) -> None:
 
 
 def check_against(
-    settings: dict[str, Any], likelihood: Likelihood, data: Observations, states: Sequence[str]
+    settings: dict[str, Any], likelihood: Likelihood, data: Dataset, states: Sequence[str]
 ) -> None:
     profiled(settings["profile"], likelihood, states)
     if settings["sample"]["draws"] is not None:
@@ -112,7 +112,7 @@ def prediction_table(
     setting: dict[str, Any],
     likelihood: Likelihood,
     result: FitResult,
-    data: Observations,
+    data: Dataset,
     states: Sequence[str],
 ) -> "DataFrame":
     """A row for each run, quantity and time."""

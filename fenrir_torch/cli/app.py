@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from fenrir_torch.cli.targets import locate
+from fenrir_torch.io.settings.targets import locate
 
 
 def main() -> None:
@@ -35,7 +35,7 @@ def main() -> None:
 @hydra.main(config_path="pkg://fenrir_torch.configs", config_name="config", version_base="1.3")
 def _run(config: DictConfig) -> None:
     from fenrir_torch import FitError
-    from fenrir_torch.cli.jobs.sharing import ShareDone
+    from fenrir_torch.jobs.sharing import ShareDone
 
     job = HydraConfig.get()
     in_sweep = job.mode == RunMode.MULTIRUN

@@ -7,9 +7,10 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from fenrir_torch.cli.observations import as_name
-from fenrir_torch.io import load_result, results
-from fenrir_torch.io.report import Report
+from fenrir_torch.io import load_result
+from fenrir_torch.io.fits import results
+from fenrir_torch.io.fits.report import Report
+from fenrir_torch.io.settings.observations import as_name
 
 FILES = TABLE, PAGE = ("comparison.csv", "comparison.html")
 

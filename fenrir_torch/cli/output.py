@@ -12,13 +12,14 @@ import numpy as np
 
 from fenrir_torch import FitResult, plots
 from fenrir_torch.cli import analyses
-from fenrir_torch.cli.observations import Observations
-from fenrir_torch.cli.priors import build_priors
-from fenrir_torch.description import Likelihood, runs_in
+from fenrir_torch.fitting.description import Likelihood, runs_in
 from fenrir_torch.fitting.display import as_html
-from fenrir_torch.io import results, save_fit
-from fenrir_torch.io.file_prior import FilePrior
-from fenrir_torch.io.report import Report
+from fenrir_torch.io import save_fit
+from fenrir_torch.io.fits import results
+from fenrir_torch.io.fits.report import Report
+from fenrir_torch.io.model_files.file_prior import FilePrior
+from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.io.settings.priors import build_priors
 from fenrir_torch.plots.curves import MOST_PANELS
 
 _MOST_CORRELATED = 12
@@ -31,7 +32,7 @@ class Output:
     settings: dict[str, Any]
     folder: Path
     likelihood: Likelihood
-    data: Observations
+    data: Dataset
     states: Sequence[str]
     result: FitResult
 

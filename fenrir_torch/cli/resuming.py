@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from fenrir_torch import FitError, FitResult
-from fenrir_torch.fitting.checkpoint import UNFINISHED, OtherFitError
-from fenrir_torch.io.saved_fits import KIND, PROGRESS, RESULT
-from fenrir_torch.storage import digest, read_document
+from fenrir_torch.fitting.search.checkpoint import UNFINISHED, OtherFitError
+from fenrir_torch.io.fits.saved_fits import KIND, PROGRESS, RESULT
+from fenrir_torch.support.storage import digest, read_document
 
 _FREE_TO_CHANGE = ("output", "overwrite", "profile", "sample", "predict")  # the fit depends on none
 

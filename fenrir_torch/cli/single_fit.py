@@ -7,14 +7,15 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from fenrir_torch import FitResult
-from fenrir_torch.cli import analyses, observations, resuming
-from fenrir_torch.cli.methods import check_method, fit_by
-from fenrir_torch.cli.observations import Observations
+from fenrir_torch.cli import analyses, resuming
 from fenrir_torch.cli.output import Output
-from fenrir_torch.cli.preparation import prepare
-from fenrir_torch.cli.priors import build_priors
+from fenrir_torch.experiments.methods import check_method, fit_by
 from fenrir_torch.fitting.strategies import resolve
-from fenrir_torch.io import results
+from fenrir_torch.io.fits import results
+from fenrir_torch.io.settings import observations
+from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.io.settings.preparation import prepare
+from fenrir_torch.io.settings.priors import build_priors
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -48,7 +49,7 @@ def report(
     settings: dict[str, Any],
     folder: Path,
     likelihood: Any,
-    data: Observations,
+    data: Dataset,
     states: tuple[str, ...],
     result: FitResult,
 ) -> None:
@@ -61,7 +62,7 @@ def _write(
     settings: dict[str, Any],
     folder: Path,
     likelihood: Any,
-    data: Observations,
+    data: Dataset,
     states: tuple[str, ...],
     result: FitResult,
 ) -> None:

@@ -13,7 +13,8 @@ from fenrir_torch import filtering
 from fenrir_torch.compiled.batches import Batch
 from fenrir_torch.errors import FallbackWarning, warn
 from fenrir_torch.posterior import Posterior
-from fenrir_torch.problem import Indices, Objective, Observations, Problem, Solution
+from fenrir_torch.problem import Objective, Observations, Problem, Solution
+from fenrir_torch.support.arrays import Indices
 
 
 def negative_log_likelihood(

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fenrir_torch.compiled.dense.runner import Inputs, Runner
 from fenrir_torch.compiled.pool import Lease, form_of
-from fenrir_torch.compiled.program import Program, programs
-from fenrir_torch.compiled.recording import Recording
-from fenrir_torch.compiled.runner import Inputs, Runner
-from fenrir_torch.compiled.tape import evaluate_into
 from fenrir_torch.compiled.threads import share
-from fenrir_torch.problem import Floats, Objective, Observations, Problem, Readings
-from fenrir_torch.structure import COUPLED_DATA, in_full, require_room
+from fenrir_torch.compiled.tracing.program import Program, programs
+from fenrir_torch.compiled.tracing.recording import Recording
+from fenrir_torch.compiled.tracing.tape import evaluate_into
+from fenrir_torch.problem import Objective, Observations, Problem, Readings
+from fenrir_torch.problem.structure import COUPLED_DATA, in_full, require_room
+from fenrir_torch.support.arrays import Floats
 
 T = TypeVar("T")
 

@@ -37,7 +37,7 @@ _OPTIONS: dict[str, Any] = {
 @cache
 def _source_digest(folder: Path) -> str:
     """Of the files that end up in machine code: kernels, intrinsics, and the operation codes."""
-    paths = {*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}
+    paths = {*Path(__file__).parent.rglob("*.py"), *folder.glob("*.py")}
     sources = [path.read_bytes() for path in sorted(paths)]
     marks = (b"@kernel", b"@inlined", b"@outlined", b"@intrinsic", b"class Op(")
     return hashlib.sha256(

@@ -1,9 +1,10 @@
 """`Runner`s kept from one call to the next, since fresh memory costs a page fault every few steps."""
 
-from fenrir_torch.compiled.program import Program
-from fenrir_torch.compiled.runner import Runner, nodes_of
-from fenrir_torch.memo import Memo
-from fenrir_torch.problem import Grid, Indices, Objective
+from fenrir_torch.compiled.dense.runner import Runner, nodes_of
+from fenrir_torch.compiled.tracing.program import Program
+from fenrir_torch.problem import Grid, Objective
+from fenrir_torch.support.arrays import Indices
+from fenrir_torch.support.memo import Memo
 
 # Each with its programs, so that the ids in its key stay theirs.
 _idle: Memo[tuple[Runner, Program, Program | None]] = Memo(count=16, room=2**26)

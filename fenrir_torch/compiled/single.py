@@ -15,13 +15,14 @@ from torch import Tensor
 from fenrir_torch import filtering
 from fenrir_torch.compiled.backend import torch_gradients
 from fenrir_torch.compiled.batches import jumps_of, with_tensors
+from fenrir_torch.compiled.dense.runner import Inputs
 from fenrir_torch.compiled.pool import Lease
-from fenrir_torch.compiled.runner import Inputs
-from fenrir_torch.grid import locate
-from fenrir_torch.memo import Memo
 from fenrir_torch.origins import Origins, Piece
-from fenrir_torch.problem import Floats, Grid, Indices, Observations
-from fenrir_torch.system import System
+from fenrir_torch.problem import Grid, Observations
+from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.system import System
+from fenrir_torch.support.arrays import Floats, Indices
+from fenrir_torch.support.memo import Memo
 
 
 class _Cells(NamedTuple):

@@ -10,16 +10,16 @@ import torch
 from omegaconf import DictConfig
 
 from fenrir_torch.experiments.figures import COLOURS, NAMES, TRUTH, boxes, method_legend, panels
-from fenrir_torch.experiments.problem import Problem, one_run
-from fenrir_torch.experiments.runner import Job, seed_for
+from fenrir_torch.experiments.problem import PaperProblem, one_run
 from fenrir_torch.experiments.study import Study
 from fenrir_torch.experiments.trajectories import bundle
+from fenrir_torch.jobs.runner import Job, seed_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-Cases = dict[tuple[str, str], Problem]  # by the names of the problem and the noise level
+Cases = dict[tuple[str, str], PaperProblem]  # by the names of the problem and the noise level
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -70,7 +70,7 @@ def _of(rows: "DataFrame", case: tuple[str, str], method: str) -> "DataFrame":
     return rows[(rows["problem"] == case[0]) & (rows["noise"] == case[1]) & (rows["method"] == method)]
 
 
-def _title(case: tuple[str, str], problem: Problem) -> str:
+def _title(case: tuple[str, str], problem: PaperProblem) -> str:
     return f"{problem.config['title']}\n{case[1]} noise"
 
 

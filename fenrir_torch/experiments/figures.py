@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from fenrir_torch import FenrirLikelihood
-from fenrir_torch.cli.observations import Observations
-from fenrir_torch.problem import Floats
+from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.support.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +60,6 @@ def band(axes: "Axes", t: Floats, mean: Floats, std: Floats, colour: str, label:
 
 
 @torch.no_grad()
-def posterior_at(likelihood: FenrirLikelihood, data: Observations, t: Floats) -> tuple[Floats, Floats]:
+def posterior_at(likelihood: FenrirLikelihood, data: Dataset, t: Floats) -> tuple[Floats, Floats]:
     posterior = likelihood.posterior(data.t, data.u, at=t)
     return posterior.mean.numpy(), posterior.std.numpy()

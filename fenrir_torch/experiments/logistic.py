@@ -11,12 +11,12 @@ import torch
 from omegaconf import DictConfig
 
 from fenrir_torch import FenrirLikelihood
-from fenrir_torch.cli.observations import Observations
 from fenrir_torch.experiments.figures import TRUTH, band, panels
-from fenrir_torch.experiments.problem import Problem, one_run
-from fenrir_torch.experiments.runner import Job, seed_for
+from fenrir_torch.experiments.problem import PaperProblem, one_run
 from fenrir_torch.experiments.study import Study
-from fenrir_torch.problem import Floats
+from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.jobs.runner import Job, seed_for
+from fenrir_torch.support.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ def run(config: DictConfig, folder: Path) -> None:
     study.report(summary, logistic=_figure(problem, seed_for(study.seed, 0)))
 
 
-def _figure(problem: Problem, seed: int) -> "Figure":
+def _figure(problem: PaperProblem, seed: int) -> "Figure":
     data = problem.data(seed)
     t = np.linspace(0, data.t[-1], 151)
     likelihood = replace(problem, strategy="paper").likelihood(data, seed)
@@ -81,7 +81,7 @@ def _wiener(t: Floats, y0: float, order: int, seed: int) -> Curves:
 
 
 @torch.no_grad()
-def _posterior(likelihood: FenrirLikelihood, data: Observations, t: Floats, generator: Any) -> Curves:
+def _posterior(likelihood: FenrirLikelihood, data: Dataset, t: Floats, generator: Any) -> Curves:
     posterior = likelihood.posterior(data.t, data.u, at=t)
     samples = posterior.sample(_SAMPLES, generator=generator)
     return posterior.mean[:, 0].numpy(), posterior.std[:, 0].numpy(), samples[..., 0].numpy()

@@ -10,9 +10,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from fenrir_torch.experiments.figures import boxes, panels
-from fenrir_torch.experiments.problem import Problem, outcome
-from fenrir_torch.experiments.runner import Job, seed_for
+from fenrir_torch.experiments.problem import PaperProblem, outcome
 from fenrir_torch.experiments.study import Study
+from fenrir_torch.jobs.runner import Job, seed_for
 from fenrir_torch.models import LotkaVolterra
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def run(config: DictConfig, folder: Path) -> None:
     study.report(summarise(rows), model_selection=_figure(rows))
 
 
-def _fit(truth: Problem, candidate: Problem, seed: int) -> dict[str, Any]:
+def _fit(truth: PaperProblem, candidate: PaperProblem, seed: int) -> dict[str, Any]:
     data = truth.data(seed)
     return outcome(candidate.fit("fenrir", candidate.likelihood(data, seed), data, seed))
 

@@ -5,13 +5,13 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from fenrir_torch import FenrirLikelihood
-from fenrir_torch.cli.observations import Observations
 from fenrir_torch.fitting.module import FenrirModule
 from fenrir_torch.fitting.strategies import Strategy
 from fenrir_torch.fitting.training import train
+from fenrir_torch.io.settings.observations import Dataset
 
 
-class _Recorder(Callback):
+class _PathRecorder(Callback):
     def __init__(self) -> None:
         self.stages: dict[int, list[list[float]]] = {}
 
@@ -22,9 +22,9 @@ class _Recorder(Callback):
 
 
 def optimiser_path(
-    likelihood: FenrirLikelihood, data: Observations, strategy: str | Strategy
+    likelihood: FenrirLikelihood, data: Dataset, strategy: str | Strategy
 ) -> list[list[dict[str, float]]]:
     """Fit, and give each stage's best points in turn. Noise, κ and the rest must be scalar `Param`s."""
-    recorder = _Recorder()
+    recorder = _PathRecorder()
     names = train(FenrirModule(likelihood, data.t, data.u, strategy=strategy), False, [recorder]).parameters
     return [[dict(zip(names, x, strict=False)) for x in points] for points in recorder.stages.values()]

@@ -9,9 +9,9 @@ import numpy as np
 from omegaconf import DictConfig
 
 from fenrir_torch.experiments import pendulum_figures
-from fenrir_torch.experiments.problem import Problem, outcome
-from fenrir_torch.experiments.runner import Job, seed_for
+from fenrir_torch.experiments.problem import PaperProblem, outcome
 from fenrir_torch.experiments.study import Study, whole
+from fenrir_torch.jobs.runner import Job, seed_for
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -49,11 +49,11 @@ def run(config: DictConfig, folder: Path) -> None:
     )
 
 
-def _started(problem: Problem, length: float) -> Problem:
+def _started(problem: PaperProblem, length: float) -> PaperProblem:
     return problem.changed("model", length=problem.config["model"]["length"] | {"start": length})
 
 
-def _fit(problem: Problem, method: str, seed: int) -> dict[str, Any]:
+def _fit(problem: PaperProblem, method: str, seed: int) -> dict[str, Any]:
     data = problem.data(seed)
     return outcome(problem.fit(method, problem.likelihood(data, seed), data, seed))
 

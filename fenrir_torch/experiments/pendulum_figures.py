@@ -7,7 +7,7 @@ import torch
 
 from fenrir_torch import FenrirLikelihood
 from fenrir_torch.experiments.figures import COLOURS, NAMES, TRUTH, band, method_legend, panels, posterior_at
-from fenrir_torch.experiments.problem import Problem
+from fenrir_torch.experiments.problem import PaperProblem
 from fenrir_torch.experiments.trajectories import trajectory
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _SPEED = 1
 
 
-def example(problem: Problem, seed: int, fitted: "DataFrame") -> "Figure":
+def example(problem: PaperProblem, seed: int, fitted: "DataFrame") -> "Figure":
     """Above, the ODE's solution at the start and at each method's estimate. Below, Fenrir stage by stage."""
     from fenrir_torch.experiments.optimiser_path import optimiser_path
 
@@ -47,7 +47,7 @@ def example(problem: Problem, seed: int, fitted: "DataFrame") -> "Figure":
     return figure
 
 
-def landscape(problem: Problem, seed: int, extent: dict[str, Any]) -> "Figure":
+def landscape(problem: PaperProblem, seed: int, extent: dict[str, Any]) -> "Figure":
     """The objective over length and κ at the true noise, with the path of a fit that estimates the noise."""
     from matplotlib.colors import LogNorm
 
@@ -90,7 +90,7 @@ def sweep(rows: "DataFrame", truth: float) -> "Figure":
     return figure
 
 
-def _fixed(problem: Problem, values: dict[str, Any]) -> FenrirLikelihood:
+def _fixed(problem: PaperProblem, values: dict[str, Any]) -> FenrirLikelihood:
     """The likelihood at one point of the search."""
     prior = problem.model_at(values)
     for name, value in (problem.config["solver"] | {"diffusion": values["diffusion"]}).items():

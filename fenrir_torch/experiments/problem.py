@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch import FenrirLikelihood, FitResult, PhysicsPrior
-from fenrir_torch.cli.methods import fit_by
-from fenrir_torch.cli.model import build_prior, starts_from, state_names
-from fenrir_torch.cli.observations import Observations
-from fenrir_torch.cli.quantities import build, is_number
-from fenrir_torch.cli.simulation import T0, simulate
+from fenrir_torch.experiments.methods import fit_by
 from fenrir_torch.experiments.trajectories import trajectory
 from fenrir_torch.fitting.strategies import Strategy, paper_strategy
-from fenrir_torch.problem import Floats
+from fenrir_torch.io.settings.model import build_prior, starts_from, state_names
+from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.io.settings.quantities import build, is_number
+from fenrir_torch.io.settings.simulation import T0, simulate
+from fenrir_torch.support.arrays import Floats
 
 _DRAWS = {
     "folded_normal": lambda random: abs(random.normal()),
@@ -26,18 +26,18 @@ _DRAWS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PaperProblem:
     """`config` is a file of configs/problem. With any strategy but "paper", Fenrir has its own defaults."""
 
     config: dict[str, Any]
     strategy: str
     backend: str
 
-    def changed(self, section: str, **values: Any) -> "Problem":
+    def changed(self, section: str, **values: Any) -> "PaperProblem":
         return replace(self, config=self.config | {section: self.config[section] | values})
 
     @property
-    def exact(self) -> Observations:
+    def exact(self) -> Dataset:
         """The data without their noise."""
         simulation = self.config["simulation"] | {"noise_variance": 0}
         return _exact(json.dumps([self.config["model"], simulation]))
@@ -60,7 +60,7 @@ class Problem:
         self.likelihood(self.data(0), 0)
         self.search()
 
-    def data(self, seed: int) -> Observations:
+    def data(self, seed: int) -> Dataset:
         variance = self.config["simulation"]["noise_variance"]
         if not (is_number(variance) and 0 < variance < math.inf):
             raise ValueError(f"the simulated noise variance must be a positive number, got {variance!r}")
@@ -68,7 +68,7 @@ class Problem:
         noise = np.random.default_rng([seed, 0]).normal(scale=math.sqrt(variance), size=exact.u.shape)
         return replace(exact, u=exact.u + noise)
 
-    def likelihood(self, data: Observations, seed: int) -> FenrirLikelihood:
+    def likelihood(self, data: Dataset, seed: int) -> FenrirLikelihood:
         """The model at a start drawn from `seed`, which is the same for every method and strategy."""
         model, random = copy.deepcopy(self.config["model"]), np.random.default_rng([seed, 1])
         for name, start in self.config["starts"].items():
@@ -93,7 +93,7 @@ class Problem:
     def search(self) -> str | Strategy:
         return paper_strategy(*self.config["stages"]) if self.strategy == "paper" else self.strategy
 
-    def fit(self, method: str, likelihood: FenrirLikelihood, data: Observations, seed: int) -> FitResult:
+    def fit(self, method: str, likelihood: FenrirLikelihood, data: Dataset, seed: int) -> FitResult:
         options = {"name": method} | self.config["methods"][method]
         return fit_by(options, likelihood, data.t, data.u, strategy=self.search(), seed=seed, progress=False)
 
@@ -120,7 +120,7 @@ class Problem:
 
 
 @lru_cache(maxsize=16)
-def _exact(configs: str) -> Observations:
+def _exact(configs: str) -> Dataset:
     model, simulation = json.loads(configs)
     return simulate(model, simulation, state_names(build_prior(model)), seed=0)
 
@@ -141,7 +141,7 @@ def outcome(result: FitResult) -> dict[str, Any]:
     }
 
 
-def one_run(problem: Problem, method: str, seed: int) -> dict[str, Any]:
+def one_run(problem: PaperProblem, method: str, seed: int) -> dict[str, Any]:
     """Draw data and a start, fit, and score the trajectory."""
     data = problem.data(seed)
     result = problem.fit(method, problem.likelihood(data, seed), data, seed)

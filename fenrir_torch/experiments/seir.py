@@ -9,10 +9,10 @@ import numpy as np
 from omegaconf import DictConfig
 
 from fenrir_torch.experiments.figures import TRUTH, band, boxes, method_legend, panels, posterior_at
-from fenrir_torch.experiments.problem import Problem, one_run
-from fenrir_torch.experiments.runner import Job, seed_for
+from fenrir_torch.experiments.problem import PaperProblem, one_run
 from fenrir_torch.experiments.study import Study
 from fenrir_torch.experiments.trajectories import trajectory
+from fenrir_torch.jobs.runner import Job, seed_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ def run(config: DictConfig, folder: Path) -> None:
     study.report(summarise(errors, problem), **figures)
 
 
-def summarise(errors: "DataFrame", problem: Problem) -> "DataFrame":
+def summarise(errors: "DataFrame", problem: PaperProblem) -> "DataFrame":
     far_off = errors["beta_E"] > _FAR_OFF if "beta_E" in problem.estimated else False
     scored = errors.assign(far_off=far_off, failed=errors["status"] == "failed")
     return scored.groupby("method", sort=False, as_index=False).agg(
@@ -52,7 +52,7 @@ def summarise(errors: "DataFrame", problem: Problem) -> "DataFrame":
     )
 
 
-def _error_boxes(errors: "DataFrame", problem: Problem, methods: list[str]) -> "Figure":
+def _error_boxes(errors: "DataFrame", problem: PaperProblem, methods: list[str]) -> "Figure":
     figure, grid = panels(1, 1, (6.5, 3.4))
     samples = {
         method: [errors[name][errors["method"] == method] for name in problem.estimated] for method in methods
@@ -63,7 +63,7 @@ def _error_boxes(errors: "DataFrame", problem: Problem, methods: list[str]) -> "
     return figure
 
 
-def _before_and_after(problem: Problem, seed: int) -> "Figure":
+def _before_and_after(problem: PaperProblem, seed: int) -> "Figure":
     """One run again, this time for its trajectories."""
     data = problem.data(seed)
     likelihood, t = problem.likelihood(data, seed), np.linspace(0, data.t[-1], 201)

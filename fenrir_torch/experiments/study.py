@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, cast
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from fenrir_torch.cli.jobs import repetitions, sharing
-from fenrir_torch.cli.jobs.store import Store
-from fenrir_torch.cli.methods import check_method
-from fenrir_torch.experiments.problem import Problem
-from fenrir_torch.experiments.runner import Job, run_jobs
-from fenrir_torch.io.results import check_folder, write_atomically
+from fenrir_torch.experiments.methods import check_method
+from fenrir_torch.experiments.problem import PaperProblem
+from fenrir_torch.io.fits.results import check_folder
+from fenrir_torch.jobs import repetitions, sharing
+from fenrir_torch.jobs.runner import Job, run_jobs
+from fenrir_torch.jobs.store import Store
+from fenrir_torch.support.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,12 +52,12 @@ class Study:
         sharing.check(settings)
         check_folder(folder, overwrite=True)
 
-    def problem(self, config: dict[str, Any]) -> Problem:
+    def problem(self, config: dict[str, Any]) -> PaperProblem:
         for method in self.methods:
             if not isinstance(method, str) or method not in config["methods"]:
                 raise ValueError(f"methods for this study are {', '.join(config['methods'])}, got {method!r}")
             check_method({"name": method} | config["methods"][method])
-        problem = Problem(config, self.settings["strategy"]["name"], self.settings["backend"])
+        problem = PaperProblem(config, self.settings["strategy"]["name"], self.settings["backend"])
         problem.check()
         return problem
 

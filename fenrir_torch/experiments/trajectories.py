@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from fenrir_torch import PhysicsPrior
-from fenrir_torch.cli.simulation import T0
-from fenrir_torch.problem import Floats
+from fenrir_torch.io.settings.simulation import T0
+from fenrir_torch.support.arrays import Floats
 
 _MOST_CALLS = 50_000
 

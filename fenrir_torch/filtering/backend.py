@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.filtering.backward import backward_process
-from fenrir_torch.filtering.forward import Node, before_doses, filtered_solution
+from fenrir_torch.filtering.forward import Filtered, before_doses, filtered_solution
 from fenrir_torch.filtering.gaussian import standard_deviation
 from fenrir_torch.filtering.iterated import ode_filter
 from fenrir_torch.filtering.measurements import Measurement, by_node, prediction_error_decomposition
@@ -14,8 +14,9 @@ from fenrir_torch.filtering.smoother import forward_smoother, sample
 from fenrir_torch.filtering.tracking import for_each_data_set, tracking_filter
 from fenrir_torch.filtering.wiener import wiener_prior
 from fenrir_torch.posterior import Posterior
-from fenrir_torch.problem import Indices, Objective, Observations, Problem, Solution
-from fenrir_torch.structure import IN_TORCH, in_full, require_room
+from fenrir_torch.problem import Objective, Observations, Problem, Solution
+from fenrir_torch.problem.structure import IN_TORCH, in_full, require_room
+from fenrir_torch.support.arrays import Indices
 
 
 def negative_log_likelihood(
@@ -41,7 +42,7 @@ def negative_log_likelihood(
 
 
 def _measurements(
-    problem: Problem, observations: Observations | None, filtered: list[Node]
+    problem: Problem, observations: Observations | None, filtered: list[Filtered]
 ) -> dict[int, Measurement]:
     if observations is None:
         return {}

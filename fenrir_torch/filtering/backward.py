@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fenrir_torch.filtering.forward import Node
+from fenrir_torch.filtering.forward import Filtered
 from fenrir_torch.filtering.wiener import WienerPrior
 
 
@@ -26,14 +26,14 @@ class Transition(NamedTuple):
     noise_root: Tensor  # √(κ P), (..., n, any)
 
 
-def backward_process(prior: WienerPrior, filtered: list[Node], states: int) -> list[Transition]:
+def backward_process(prior: WienerPrior, filtered: list[Filtered], states: int) -> list[Transition]:
     """One transition for each node. The last has G = 0, and so is the terminal distribution."""
     process = [backward_parameters(*pair, prior.scale, states) for pair in pairwise(filtered)]
     root = _loading(filtered[-1], states)
     return [*process, Transition(torch.zeros_like(root), torch.zeros_like(root[..., :1]), prior.scale * root)]
 
 
-def backward_parameters(node: Node, later: Node, scale: Tensor, states: int) -> Transition:
+def backward_parameters(node: Filtered, later: Filtered, scale: Tensor, states: int) -> Transition:
     """With δ = A ξ and the step's noise w, the later node fixes η = Uᵀ (ξ, w) and leaves the rest free."""
     loading = _loading(node, states)
     size = loading.shape[-1]
@@ -47,7 +47,7 @@ def backward_parameters(node: Node, later: Node, scale: Tensor, states: int) -> 
     return Transition(gain, by_later @ (later.innovation.gain @ later.innovation.error), scale * free)
 
 
-def _loading(node: Node, states: int) -> Tensor:
+def _loading(node: Filtered, states: int) -> Tensor:
     """A = T Π, so that x = μ + L ξ is δ = A ξ."""
     return torch.cat([node.state.root[..., :states, :], node.projection[..., states:, :]], -2)
 

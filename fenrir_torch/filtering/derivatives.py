@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from fenrir_torch.problem import Field, Problem
+from fenrir_torch.problem import Problem
+from fenrir_torch.support.arrays import Field
 
 
 def _ordinary(value: Any) -> Any:

@@ -28,7 +28,7 @@ from fenrir_torch.problem import Problem
 _JITTER = 3e-8  # of a standard deviation, so the variance changes by a few roundings
 
 
-class Node(NamedTuple):
+class Filtered(NamedTuple):
     """The filter at one node. Its roots leave out the prior's scale."""
 
     rotation: Tensor  # U of the prediction that led here, (..., 2n, n)
@@ -110,9 +110,9 @@ def update(
 
 def forward_filter(
     problem: Problem, prior: WienerPrior, start: Factored, points: Tensor | None = None
-) -> list[Node]:
+) -> list[Filtered]:
     """Alternate prediction and update. `points`, (..., N + 1, d), are where to linearise."""
-    filtered = [Node(start.root.new_empty(0), start, *update(problem, 0, start))]
+    filtered = [Filtered(start.root.new_empty(0), start, *update(problem, 0, start))]
     around = [None] * len(problem.grid.times) if points is None else points.unbind(-2)
     for step, transition in enumerate(prior.transitions):
         state, rotation = predict(
@@ -121,7 +121,7 @@ def forward_filter(
             prior.noise_root(step),
             problem.y0.shape[-1],
         )
-        filtered.append(Node(rotation, state, *update(problem, step + 1, state, around[step + 1])))
+        filtered.append(Filtered(rotation, state, *update(problem, step + 1, state, around[step + 1])))
     return filtered
 
 
@@ -135,6 +135,6 @@ def before_doses(problem: Problem, solution: Tensor) -> Tensor:
     )
 
 
-def filtered_solution(filtered: list[Node], states: int) -> Tensor:
+def filtered_solution(filtered: list[Filtered], states: int) -> Tensor:
     """E₀ μ at every node, (..., N + 1, d)."""
     return torch.stack([node.state.mean for node in filtered], -3)[..., :states, 0]

@@ -5,7 +5,13 @@ from torch import Tensor
 
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.filtering.backward import backward_process, smoothing_offsets
-from fenrir_torch.filtering.forward import Node, before_doses, filtered_solution, forward_filter, initialise
+from fenrir_torch.filtering.forward import (
+    Filtered,
+    before_doses,
+    filtered_solution,
+    forward_filter,
+    initialise,
+)
 from fenrir_torch.filtering.wiener import WienerPrior
 from fenrir_torch.problem import Problem
 
@@ -15,7 +21,7 @@ _TOLERANCE = 1e-11  # of each state's magnitude
 _NOISE = 1e-7  # a change below this that no longer shrinks is taken for rounding
 
 
-def ode_filter(problem: Problem, prior: WienerPrior) -> list[Node]:
+def ode_filter(problem: Problem, prior: WienerPrior) -> list[Filtered]:
     """One pass of the filter; for "ieks", Gauss–Newton passes from it until the smoothing mean stays put.
 
     Autograd follows every pass, so derivatives of all orders converge along with the values.
@@ -43,7 +49,7 @@ def ode_filter(problem: Problem, prior: WienerPrior) -> list[Node]:
     return filtered
 
 
-def smoothed_solution(problem: Problem, prior: WienerPrior, filtered: list[Node]) -> Tensor:
+def smoothed_solution(problem: Problem, prior: WienerPrior, filtered: list[Filtered]) -> Tensor:
     """E₀ ξ at every node, given the ODE alone and before any dose: (..., N + 1, d)."""
     states = problem.y0.shape[-1]
     offsets = smoothing_offsets(backward_process(prior, filtered, states))

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 
 from fenrir_torch.filtering.backward import Transition
-from fenrir_torch.filtering.forward import Node
+from fenrir_torch.filtering.forward import Filtered
 from fenrir_torch.filtering.gaussian import Gaussian, Innovation, condition, outer, sandwich
 from fenrir_torch.filtering.measurements import Measurement
 
 
-def centred(measurements: dict[int, Measurement], filtered: list[Node]) -> dict[int, Measurement]:
+def centred(measurements: dict[int, Measurement], filtered: list[Filtered]) -> dict[int, Measurement]:
     """The same data as measurements of δ, the variable of the backward process."""
     return {
         node: Measurement(rows, values - rows @ filtered[node].state.mean, noise_root)

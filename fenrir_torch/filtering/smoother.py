@@ -14,7 +14,7 @@ from fenrir_torch.filtering.backward import Transition
 from fenrir_torch.filtering.gaussian import Innovation, diagonal, identity_like, sandwich
 from fenrir_torch.filtering.measurements import Measurement
 from fenrir_torch.filtering.regression import backward_regression
-from fenrir_torch.problem import Indices
+from fenrir_torch.support.arrays import Indices
 
 _SAMPLED_NUMBERS = 2**24  # how many state entries to draw at a time
 

@@ -17,7 +17,8 @@ from fenrir_torch.filtering.gaussian import (
 from fenrir_torch.filtering.measurements import Measurement, by_node
 from fenrir_torch.filtering.observables import at_node, linearised
 from fenrir_torch.filtering.wiener import WienerPrior
-from fenrir_torch.problem import Field, Observations, Problem
+from fenrir_torch.problem import Observations, Problem
+from fenrir_torch.support.arrays import Field
 
 
 def tracking_filter(

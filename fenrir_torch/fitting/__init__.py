@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from fenrir_torch.fitting.priors import PriorsByName
+from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.strategies import Strategy
 from fenrir_torch.joint import JointLikelihood

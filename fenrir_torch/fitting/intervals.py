@@ -7,7 +7,7 @@ Student's t on n − p degrees of freedom, these are the exact intervals of a li
 import math
 from typing import TYPE_CHECKING
 
-from fenrir_torch.checks import as_number
+from fenrir_torch.support.checks import as_number
 
 if TYPE_CHECKING:
     from fenrir_torch.fitting.result import FitResult

@@ -8,16 +8,16 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from fenrir_torch.checks import as_whole
-from fenrir_torch.fitting.checkpoint import Checkpoint
-from fenrir_torch.fitting.descent import Descent
-from fenrir_torch.fitting.priors import PriorsByName, check_priors
+from fenrir_torch.evaluation.priors import PriorsByName, check_priors
+from fenrir_torch.fitting.diagnostics.verdict import conclude
+from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.fitting.search import Search
+from fenrir_torch.fitting.search.attempts import Search
+from fenrir_torch.fitting.search.checkpoint import Checkpoint
 from fenrir_torch.fitting.strategies import Strategy, resolve
-from fenrir_torch.fitting.verdict import conclude
 from fenrir_torch.joint import JointLikelihood
 from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.support.checks import as_whole
 
 
 class FenrirModule(LightningModule):

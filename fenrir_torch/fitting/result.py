@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch.fitting import display, intervals
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.binding import initial_state
 from fenrir_torch.compiled.batches import Batch, Traced, tensors_of
-from fenrir_torch.compiled.program import members, programs
-from fenrir_torch.compiled.recording import Unsupported, record
-from fenrir_torch.compiled.runner import Inputs, Runner, nodes_of
-from fenrir_torch.compiled.tape import assemble, run, run_adjoint
-from fenrir_torch.fitting.run import Part, Run, Setting
-from fenrir_torch.fitting.variables import Variables
-from fenrir_torch.grid import locate
-from fenrir_torch.problem import Floats, Objective
-from fenrir_torch.system import System
+from fenrir_torch.compiled.binding import initial_state
+from fenrir_torch.compiled.dense.runner import Inputs, Runner, nodes_of
+from fenrir_torch.compiled.tracing.program import members, programs
+from fenrir_torch.compiled.tracing.recording import Unsupported, record
+from fenrir_torch.compiled.tracing.tape import assemble, run, run_adjoint
+from fenrir_torch.evaluation.run import Part, Run, Setting
+from fenrir_torch.evaluation.variables import Variables
+from fenrir_torch.problem import Objective
+from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.system import System
+from fenrir_torch.support.arrays import Floats
 
 
 def _retraced(traced: Any) -> Any:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from fenrir_torch.checks import as_number, as_whole
-from fenrir_torch.fitting.variables import Role
+from fenrir_torch.evaluation.variables import Role
 from fenrir_torch.problem import Criterion
+from fenrir_torch.support.checks import as_number, as_whole
 
 Diffusion = Literal["exact", "scan", "wiener", "keep", "calibrate"]
 

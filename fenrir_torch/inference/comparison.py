@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fenrir_torch.checks import brief
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.fitting.result import FitResult
+from fenrir_torch.support.checks import brief
 
 if TYPE_CHECKING:
     from pandas import DataFrame

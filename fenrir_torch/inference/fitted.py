@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from fenrir_torch.checks import brief
-from fenrir_torch.fitting.priors import PriorsByName
+from fenrir_torch.evaluation.priors import PriorsByName
+from fenrir_torch.evaluation.run import Part, Run, Setting
+from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.fitting.run import Part, Run, Setting
-from fenrir_torch.fitting.target import Target
 from fenrir_torch.joint import JointLikelihood
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.mesh import Mesh
-from fenrir_torch.problem import Floats
+from fenrir_torch.problem.mesh import Mesh
+from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.checks import brief
 
 Likelihood = FenrirLikelihood | JointLikelihood
 

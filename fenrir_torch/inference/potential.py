@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from fenrir_torch.fitting.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference.fitted import Fitted
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 _DIFFERENCE = 1e-3  # of a standard deviation
 _LEAST_CURVATURE = 0.25  # along a logarithm or logit, where a flat posterior has about this much

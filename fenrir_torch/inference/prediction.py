@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.checks import as_times, brief
 from fenrir_torch.errors import StartError
+from fenrir_torch.evaluation.variables import Variables, named_quantities
 from fenrir_torch.fitting import intervals
-from fenrir_torch.fitting.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.fitting.variables import Variables, named_quantities
-from fenrir_torch.grid import locate
 from fenrir_torch.inference.fitted import Likelihood, check_fit, values_of
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.observations import is_covariance
 from fenrir_torch.prior import require_finite
-from fenrir_torch.problem import Floats
+from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.observations import is_covariance
+from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.checks import as_times, brief
 
 _DIFFERENCE = 1e-5  # of a variable's reach
 _CANCELLED = 1e-3  # what is left of the separate effects of values that move together

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fenrir_torch.fitting import grids, intervals
-from fenrir_torch.fitting.coordinates import Coordinates
-from fenrir_torch.fitting.curvature import measure_curvature
-from fenrir_torch.fitting.descent import Descent
-from fenrir_torch.fitting.priors import matching
+from fenrir_torch.evaluation.priors import matching
+from fenrir_torch.fitting import intervals
+from fenrir_torch.fitting.diagnostics.curvature import measure_curvature
+from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.result import FitResult
+from fenrir_torch.fitting.search import grids
 from fenrir_torch.inference.fitted import Fitted, Likelihood
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 _RISE = 0.4  # of the root of twice the NLL's excess, aimed at in each step
 _MOST_STEPS = 60  # on each side

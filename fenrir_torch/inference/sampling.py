@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.checks import as_whole
 from fenrir_torch.errors import warn
-from fenrir_torch.fitting.priors import PriorsByName, check_priors
+from fenrir_torch.evaluation.priors import PriorsByName, check_priors
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference.fitted import Fitted, Likelihood
 from fenrir_torch.inference.potential import Potential
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.checks import as_whole
 
 _MIXED = 1.01  # R-hat, after Vehtari et al. (2021)
 

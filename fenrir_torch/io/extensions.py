@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.events import Dose, Input
-from fenrir_torch.io.file_prior import FilePrior
+from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.prior import PhysicsPrior
 

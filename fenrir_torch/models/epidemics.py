@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fenrir_torch.models._arguments import Quantity, or_positive
+from fenrir_torch.models.arguments import Quantity, or_positive
 from fenrir_torch.prior import PhysicsPrior
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from fenrir_torch.description import Likelihood, data_in, runs_in
 from fenrir_torch.fitting import intervals
+from fenrir_torch.fitting.description import Likelihood, data_in, runs_in
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference import Band, Prediction, predict
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from fenrir_torch.benchmarks import app, gradient
-from fenrir_torch.benchmarks.gradient import Timing
-from fenrir_torch.benchmarks.report import markdown_table
+from benchmarks import app, gradient
+from benchmarks.gradient import Timing
+from benchmarks.report import markdown_table
 
 CASES = json.loads((Path(__file__).parents[1] / "fixtures" / "likelihood.json").read_text())
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fenrir_torch.benchmarks import app, classical, recovery
+from benchmarks import app, classical, recovery
 
 
 def test_the_recovery_suite_counts_and_resumes(tmp_path, capsys):

@@ -8,11 +8,13 @@ import pytest
 import torch
 
 import fenrir_torch
-from fenrir_torch.cli import methods, single_fit
+from fenrir_torch.cli import single_fit
+from fenrir_torch.experiments import methods
 
 OWN_MODEL = """
 import torch
-from fenrir_torch import Param, PhysicsPrior
+from fenrir_torch import Param
+from fenrir_torch import PhysicsPrior
 
 class Decay(PhysicsPrior):
     def __init__(self, rate=None):

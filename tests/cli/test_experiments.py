@@ -10,14 +10,16 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 from scipy.optimize import least_squares
 
-from fenrir_torch.cli.preparation import prepare
 from fenrir_torch.io import load_fit, read_table
+from fenrir_torch.io.settings.preparation import prepare
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 THEOPH = "model_file=theophylline.yaml data.path=Theoph.csv data.constants={dose:Dose}"
 SCALED = """
 import torch
-from fenrir_torch import Dose, Param, PhysicsPrior
+from fenrir_torch import Dose
+from fenrir_torch import Param
+from fenrir_torch import PhysicsPrior
 
 class Scaled(PhysicsPrior):
     state_names, observable_names = ("x",), ("signal", "undefined")

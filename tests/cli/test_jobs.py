@@ -12,11 +12,11 @@ import threadpoolctl
 import torch
 
 from fenrir_torch import FenrirLikelihood, Param, fit
-from fenrir_torch.cli.jobs import sharing
 from fenrir_torch.cli.jobs.attempts import Starts
-from fenrir_torch.cli.jobs.store import Store
-from fenrir_torch.experiments.runner import Job
 from fenrir_torch.fitting.strategies import resolve
+from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.runner import Job
+from fenrir_torch.jobs.store import Store
 from fenrir_torch.models import Logistic
 
 STUDY = "experiment=logistic runs=3"

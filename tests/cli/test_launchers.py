@@ -14,7 +14,7 @@ FIT = "experiment=starts model=logistic model._target_=fragile.Logistic data.pat
 FRAGILE = """
 import os, signal
 from pathlib import Path
-from fenrir_torch.cli.jobs.store import Store
+from fenrir_torch.jobs.store import Store
 from fenrir_torch.models import Logistic
 
 def put(self, key, row, put=Store.put):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from fenrir_torch.cli import output
-from fenrir_torch.fitting.descent import Descent
+from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.inference import predict
 from fenrir_torch.io import load_fit, load_result
 from fenrir_torch.models import Logistic

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 
-from fenrir_torch import Dose, FenrirLikelihood, Param, PhysicsPrior, fit, structure
-from fenrir_torch.binding import bind
-from fenrir_torch.compiled import runner
+from fenrir_torch import Dose, FenrirLikelihood, Param, PhysicsPrior, fit
+from fenrir_torch.compiled.binding import bind
 from fenrir_torch.compiled.blocks import sweeps
+from fenrir_torch.compiled.dense import runner
 from fenrir_torch.errors import FallbackWarning
-from fenrir_torch.grid import locate
+from fenrir_torch.problem import structure
+from fenrir_torch.problem.grid import locate
 
 TIMES = np.array([0.0, 0.2, 0.35, 0.35, 0.35001, 0.8, 0.5])
 STEP = 0.05

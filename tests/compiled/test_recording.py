@@ -9,8 +9,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from fenrir_torch.compiled.program import programs
-from fenrir_torch.compiled.recording import Unsupported, record
+from fenrir_torch.compiled.tracing.program import programs
+from fenrir_torch.compiled.tracing.recording import Unsupported, record
 
 T = torch.tensor(0.5, dtype=torch.float64)
 Y = torch.tensor([0.3, -0.8], dtype=torch.float64)

@@ -10,10 +10,11 @@ import torch
 from problems import PredatorPrey, gradient, noisy, predator_prey, tensor
 from torch.func import functional_call
 
-from fenrir_torch import Dose, FallbackWarning, FenrirLikelihood, Input, Param, PhysicsPrior, system
+from fenrir_torch import Dose, FallbackWarning, FenrirLikelihood, Input, Param, PhysicsPrior
 from fenrir_torch.compiled import pool, single, threads
-from fenrir_torch.memo import Memo
-from fenrir_torch.mesh import Mesh
+from fenrir_torch.problem import system
+from fenrir_torch.problem.mesh import Mesh
+from fenrir_torch.support.memo import Memo
 
 TIMES = np.array([0.0, 0.6, 0.2, 0.2, 1.0, 0.8])
 DATA = noisy(predator_prey(np.unique(TIMES))[[0, 2, 1, 1, 4, 3]], 0.1)

@@ -8,9 +8,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from fenrir_torch.compiled.program import members, programs
-from fenrir_torch.compiled.recording import record
-from fenrir_torch.compiled.tape import run, run_adjoint
+from fenrir_torch.compiled.tracing.program import members, programs
+from fenrir_torch.compiled.tracing.recording import record
+from fenrir_torch.compiled.tracing.tape import run, run_adjoint
 
 
 def tensor(values):

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from fenrir_torch import Param, PhysicsPrior
-from fenrir_torch.binding import bind
-from fenrir_torch.grid import locate
+from fenrir_torch.compiled.binding import bind
 from fenrir_torch.problem import Observations
+from fenrir_torch.problem.grid import locate
 
 TIMES = np.array([0.2, 0.35, 0.5])
 

@@ -11,9 +11,9 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 from fenrir_torch.cli.app import main
-from fenrir_torch.cli.targets import locate
 from fenrir_torch.experiments import benchmarks, model_selection
-from fenrir_torch.experiments.problem import Problem
+from fenrir_torch.experiments.problem import PaperProblem
+from fenrir_torch.io.settings.targets import locate
 
 
 def configured(*overrides):
@@ -36,7 +36,7 @@ def pictures(folder):
 
 
 def predators(strategy="paper"):
-    return Problem(
+    return PaperProblem(
         OmegaConf.to_container(configured("experiment=benchmarks").problems.lotka_volterra), strategy, "auto"
     )
 

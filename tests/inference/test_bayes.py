@@ -9,7 +9,7 @@ from scipy import stats
 from torch import distributions as dist
 
 from fenrir_torch import FenrirLikelihood, Param
-from fenrir_torch.fitting.target import Target
+from fenrir_torch.evaluation.target import Target
 from fenrir_torch.inference import SamplingWarning, sample
 
 

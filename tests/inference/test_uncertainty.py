@@ -7,8 +7,8 @@ from inference_cases import DECAY, LINE, Decay, Line, Redundant, T, fitted, regr
 from scipy import stats
 from scipy.integrate import solve_ivp
 
+from benchmarks.real import FIELDS, RealFit
 from fenrir_torch import FenrirLikelihood, Param, fit, models
-from fenrir_torch.benchmarks.real import FIELDS, RealFit
 from fenrir_torch.fitting.strategies import Stage, Strategy
 
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from fenrir_torch.io import parse_model
-from fenrir_torch.io.expressions import parse, variables
-from fenrir_torch.io.operations import evaluate
+from fenrir_torch.io.model_files.expressions import parse, variables
+from fenrir_torch.io.model_files.operations import evaluate
 
 VALUES = {"S": 0.7, "NO": 1.3, "lambda": -0.4, "β": 2.0, "e": 0.9, "exp": 1.1}
 BINARY = {  # the operation, and how tightly it binds its result, its left and its right operand

@@ -12,7 +12,7 @@ import torch
 
 from fenrir_torch import FenrirLikelihood, JointLikelihood, Param, fit
 from fenrir_torch.io import load_model, parse_model
-from fenrir_torch.io.operations import FUNCTIONS
+from fenrir_torch.io.model_files.operations import FUNCTIONS
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DECAY = "equations:\n  x': -k*x\ninitial:\n  x: 2\nparameters:\n  k: {start: 1, lower: 0}\n"

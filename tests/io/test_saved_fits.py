@@ -11,7 +11,7 @@ import torch
 from fenrir_torch import Dose, FenrirLikelihood, Input, JointLikelihood, Param, PhysicsPrior, fit, models
 from fenrir_torch.inference import predict
 from fenrir_torch.io import load_fit, load_result, parse_model, save_fit
-from fenrir_torch.storage import read_document, write_document
+from fenrir_torch.support.storage import read_document, write_document
 
 T = np.linspace(0, 4, 13)
 U = (3 * np.exp(-0.7 * T) * (1 + 0.02 * (-1.0) ** np.arange(13)))[:, None]

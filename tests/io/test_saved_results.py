@@ -4,7 +4,7 @@ import math
 import pandas as pd
 import pytest
 
-from fenrir_torch.io import results
+from fenrir_torch.io.fits import results
 
 
 def test_names_stay_text_in_a_spreadsheet_and_numbers_stay_numbers(tmp_path):

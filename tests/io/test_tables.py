@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fenrir_torch.io import decoding, read_table
+from fenrir_torch.io import read_table
+from fenrir_torch.io.tables import decoding
 
 CLEAN = "time,x,NO\n0,1.5,2\n0.1,-3e-2,4\n"
 BODY = CLEAN.partition("\n")[2]

@@ -7,7 +7,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from fenrir_torch.io import read_table, workbooks
+from fenrir_torch.io import read_table
+from fenrir_torch.io.tables import workbooks
 
 
 @pytest.fixture

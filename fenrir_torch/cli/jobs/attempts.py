@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch import FenrirLikelihood, FitError, FitResult, JointLikelihood
-from fenrir_torch.fitting.descent import Descent
+from fenrir_torch.fitting.diagnostics.verdict import conclude
+from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.result import StageRecord
-from fenrir_torch.fitting.search import Attempt, Search
+from fenrir_torch.fitting.search.attempts import Attempt, Search
 from fenrir_torch.fitting.strategies import Strategy
-from fenrir_torch.fitting.verdict import conclude
 
 
 class _Alone(Search):

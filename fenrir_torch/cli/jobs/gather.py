@@ -6,10 +6,10 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from fenrir_torch.cli.jobs.sharing import GATHER
-from fenrir_torch.cli.jobs.store import read_plan
-from fenrir_torch.cli.jobs.threads import one_thread
-from fenrir_torch.cli.targets import locate
+from fenrir_torch.io.settings.targets import locate
+from fenrir_torch.jobs.sharing import GATHER
+from fenrir_torch.jobs.store import read_plan
+from fenrir_torch.jobs.threads import one_thread
 
 
 def run(config: DictConfig, folder: Path) -> None:

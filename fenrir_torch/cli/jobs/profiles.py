@@ -10,19 +10,19 @@ from omegaconf import DictConfig, OmegaConf
 
 from fenrir_torch import plots
 from fenrir_torch.cli import analyses
-from fenrir_torch.cli.jobs import sharing
-from fenrir_torch.cli.jobs.store import PLAN, Store
-from fenrir_torch.cli.model import build_prior, state_names
-from fenrir_torch.cli.observations import as_name
-from fenrir_torch.description import runs_in
-from fenrir_torch.experiments.runner import Job
+from fenrir_torch.evaluation.priors import matching
+from fenrir_torch.fitting.description import runs_in
 from fenrir_torch.fitting.intervals import as_level
-from fenrir_torch.fitting.priors import matching
 from fenrir_torch.inference import Profile, profile
 from fenrir_torch.inference.fitted import Fitted
-from fenrir_torch.io import results
-from fenrir_torch.io.saved_fits import SavedFit, load_fit
-from fenrir_torch.storage import write_atomically
+from fenrir_torch.io.fits import results
+from fenrir_torch.io.fits.saved_fits import SavedFit, load_fit
+from fenrir_torch.io.settings.model import build_prior, state_names
+from fenrir_torch.io.settings.observations import as_name
+from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.runner import Job
+from fenrir_torch.jobs.store import PLAN, Store
+from fenrir_torch.support.storage import write_atomically
 
 FILES = INTERVALS, POINTS, PLOT = ("intervals.csv", "profiles.csv", "profiles.png")
 

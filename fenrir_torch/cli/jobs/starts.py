@@ -9,15 +9,15 @@ from typing import Any
 from omegaconf import DictConfig
 
 from fenrir_torch.cli import analyses, single_fit
-from fenrir_torch.cli.jobs import sharing
 from fenrir_torch.cli.jobs.attempts import Starts
-from fenrir_torch.cli.jobs.store import PLAN, Store
-from fenrir_torch.cli.jobs.threads import one_thread
-from fenrir_torch.cli.preparation import prepare
-from fenrir_torch.experiments.runner import Job
 from fenrir_torch.experiments.study import whole
 from fenrir_torch.fitting.strategies import resolve
-from fenrir_torch.io.results import check_folder
+from fenrir_torch.io.fits.results import check_folder
+from fenrir_torch.io.settings.preparation import prepare
+from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.runner import Job
+from fenrir_torch.jobs.store import PLAN, Store
+from fenrir_torch.jobs.threads import one_thread
 
 _FREE_TO_CHANGE = ("starts", "output", "overwrite", "profile", "predict", "sample", *sharing.KEYS)
 

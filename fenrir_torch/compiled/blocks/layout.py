@@ -7,10 +7,10 @@ a covariance. A single filter is a pair whose δ and Δ stay zero, and whose obs
 
 from typing import NamedTuple
 
+from fenrir_torch.compiled.dense.layout import Size, padded, size_of
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.layout import Size, padded, size_of
 from fenrir_torch.compiled.simd import LANES, Pointer, at
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 # Where the scalars are in a group's record of a node. C is −τ ∂fᵢ/∂yᵢ, so the ODE row is (C, 1, 0, …).
 POINT, OFFSET, C, V, S, GAMMA, ETA, MEAN, SCALARS = range(0, 9 * LANES, LANES)

@@ -1,8 +1,8 @@
 """The prediction step for a group's mean and covariance, and its adjoint."""
 
 from fenrir_torch.compiled.blocks.layout import Shape
+from fenrir_torch.compiled.dense.layout import Work
 from fenrir_torch.compiled.jit import inlined, outlined
-from fenrir_torch.compiled.layout import Work
 from fenrir_torch.compiled.simd import LANES, TERMS, Pointer, Vector, at, load, splat, store, triangular
 
 _shift = triangular(LANES)

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from fenrir_torch.compiled.layout import Routine, padded
+from fenrir_torch.compiled.dense.layout import Routine, padded
 from fenrir_torch.compiled.simd import LANES
-from fenrir_torch.compiled.tape import run, run_adjoint
-from fenrir_torch.problem import Floats
+from fenrir_torch.compiled.tracing.tape import run, run_adjoint
+from fenrir_torch.support.arrays import Floats
 
 
 class Expansion:

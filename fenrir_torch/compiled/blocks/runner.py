@@ -7,16 +7,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from fenrir_torch.compiled import runner
 from fenrir_torch.compiled.blocks import sweeps
 from fenrir_torch.compiled.blocks.layout import MEAN, POINT, Memory, S, Shape, V, shape_of
 from fenrir_torch.compiled.blocks.restarts import Expansion
-from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, padded
-from fenrir_torch.compiled.program import Program
-from fenrir_torch.compiled.runner import NO_ROUTINE, Inputs, Runner, routine_of, solution_of, table
+from fenrir_torch.compiled.dense import runner
+from fenrir_torch.compiled.dense.layout import Bars, Data, Model, Nodes, padded
+from fenrir_torch.compiled.dense.runner import NO_ROUTINE, Inputs, Runner, routine_of, solution_of, table
+from fenrir_torch.compiled.dense.sweeps import Span
 from fenrir_torch.compiled.simd import LANES
-from fenrir_torch.compiled.sweeps import Span
-from fenrir_torch.problem import Floats, Objective, Solution
+from fenrir_torch.compiled.tracing.program import Program
+from fenrir_torch.problem import Objective, Solution
+from fenrir_torch.support.arrays import Floats
 
 _Task = tuple[Model, Nodes, Data, Shape]
 

@@ -7,15 +7,15 @@ import math
 
 from fenrir_torch.compiled.blocks import conditioning, observing, prediction
 from fenrir_torch.compiled.blocks.layout import GAMMA, MEAN, POINT, C, Memory, S, Shape, V, kept_of, place
-from fenrir_torch.compiled.conditioning import output, output_adjoint
+from fenrir_torch.compiled.dense.conditioning import output, output_adjoint
+from fenrir_torch.compiled.dense.layout import Bars, Data, Model, Nodes, carve, entry
+from fenrir_torch.compiled.dense.linalg import copy
+from fenrir_torch.compiled.dense.sweeps import Span, step_to
+from fenrir_torch.compiled.dense.updates import surprise
 from fenrir_torch.compiled.jit import inlined, kernel
-from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, carve, entry
-from fenrir_torch.compiled.linalg import copy
 from fenrir_torch.compiled.simd import LANES, Pointer, at, load, pointer, splat, store, total
-from fenrir_torch.compiled.sweeps import Span, step_to
-from fenrir_torch.compiled.tape import execute, execute_adjoint
-from fenrir_torch.compiled.updates import surprise
-from fenrir_torch.problem import Floats
+from fenrir_torch.compiled.tracing.tape import execute, execute_adjoint
+from fenrir_torch.support.arrays import Floats
 
 _LARGE = 1e50  # a running product beyond this is moved to a sum of logarithms
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fenrir_torch.errors import FitError, StartError
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 _APPROACH = (0.9, 0.9, 0.9)  # the share of the way to a bound that a retry's first rounds may go
 _ROUNDS = 40

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from fenrir_torch.experiments.baselines.unknowns import Unknowns
-from fenrir_torch.problem import Floats
-from fenrir_torch.system import System
+from fenrir_torch.problem.system import System
+from fenrir_torch.support.arrays import Floats
 
 
 class Dynamics(Protocol):

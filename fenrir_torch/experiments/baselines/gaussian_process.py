@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 # A correlation as a function of the lag in length scales, with its first two derivatives.
 Kernel = Callable[[Floats], tuple[Floats, Floats, Floats]]

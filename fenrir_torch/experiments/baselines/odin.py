@@ -27,14 +27,14 @@ from typing import Any
 
 import numpy as np
 
-from fenrir_torch.checks import brief
 from fenrir_torch.experiments.baselines.descent import Point, descend
 from fenrir_torch.experiments.baselines.gaussian_process import KERNELS
 from fenrir_torch.experiments.baselines.risk import Risk
 from fenrir_torch.experiments.baselines.task import Task
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.problem import Floats, Indices
+from fenrir_torch.support.arrays import Floats, Indices
+from fenrir_torch.support.checks import brief
 
 _FEWEST_TIMES = 3
 

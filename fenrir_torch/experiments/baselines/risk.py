@@ -8,7 +8,7 @@ from fenrir_torch.experiments.baselines.descent import Point
 from fenrir_torch.experiments.baselines.fields import dynamics
 from fenrir_torch.experiments.baselines.gaussian_process import Kernel, fit_process
 from fenrir_torch.experiments.baselines.task import Task
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 _LOG_GAMMA_BOUNDS = math.log(1e-6), math.log(10.0)
 

@@ -25,16 +25,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from fenrir_torch.checks import as_number, brief
 from fenrir_torch.experiments.baselines.descent import Point, descend
 from fenrir_torch.experiments.baselines.fields import dynamics
 from fenrir_torch.experiments.baselines.solvers import Slope, solve
 from fenrir_torch.experiments.baselines.task import Task
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.grid import rounding
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.problem import Floats, Indices
-from fenrir_torch.system import System
+from fenrir_torch.problem.system import System
+from fenrir_torch.support.arrays import Floats, Indices, rounding
+from fenrir_torch.support.checks import as_number, brief
 
 
 def fit_rk(

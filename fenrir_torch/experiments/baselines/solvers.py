@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fenrir_torch.problem import Floats
+from fenrir_torch.support.arrays import Floats
 
 Slope = Callable[[float, Floats], Floats]
 

@@ -8,8 +8,8 @@ derivatives of the parameters by the k unknowns.
 from typing import Any
 
 from fenrir_torch.compiled.jit import inlined, kernel
-from fenrir_torch.compiled.tape import Tape, run, run_adjoint
-from fenrir_torch.problem import Floats
+from fenrir_torch.compiled.tracing.tape import Tape, run, run_adjoint
+from fenrir_torch.support.arrays import Floats
 
 
 @inlined

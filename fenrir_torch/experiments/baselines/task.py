@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from fenrir_torch.binding import bind
-from fenrir_torch.checks import as_times, brief
+from fenrir_torch.compiled.binding import bind
 from fenrir_torch.errors import FitError, StartError
 from fenrir_torch.experiments.baselines.descent import Outcome
 from fenrir_torch.experiments.baselines.unknowns import Named, Unknowns
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.grid import distinct
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.observations import (
+from fenrir_torch.problem.grid import distinct
+from fenrir_torch.problem.observations import (
     as_table,
     check_matrix,
     check_noise_shape,
     is_covariance,
     scalar_observations,
 )
-from fenrir_torch.problem import Floats
+from fenrir_torch.problem.system import System
 from fenrir_torch.quantities import estimated
-from fenrir_torch.system import System
+from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.checks import as_times, brief
 
 
 class Task:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from fenrir_torch.parameters import Param
-from fenrir_torch.problem import Floats
 from fenrir_torch.quantities import read
+from fenrir_torch.support.arrays import Floats
 
 Named = tuple[str, Param | nn.Parameter]
 

@@ -1,0 +1,1 @@
+"""From torch code to tapes: record its calls, lower them to a scalar graph, and differentiate that."""

@@ -1,0 +1,84 @@
+"""Finding, in a field's graph, the times at which it switches from one formula to another."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fenrir_torch.compiled.tracing import calculus
+from fenrir_torch.compiled.tracing.graph import COMPARISONS, Function, Node, Op, ancestors
+from fenrir_torch.compiled.tracing.program import members
+from fenrir_torch.compiled.tracing.recording import Recording
+from fenrir_torch.compiled.tracing.tape import Tape, assemble, run
+from fenrir_torch.support.arrays import Floats
+
+_STEPPED = (Op.FLOOR, Op.ROUND, Op.FMOD)
+
+
+class Findings(NamedTuple):
+    times: Floats  # where a comparison that is linear in t changes
+    estimated: bool  # some of them depend on a parameter that needs a gradient
+    hidden: bool  # it also switches at times that are not found, as in t % 24 < 1
+    powers: bool  # it has a root or a power that is not a whole number
+    thresholds: bool  # it changes formula by the state, with a kink or a jump
+
+
+class _Survey(NamedTuple):
+    lines: Tape | None  # value at t = 0 and slope of each comparison's two sides' difference
+    parameters: list[int]  # those that the lines depend on
+    hidden: bool
+    powers: bool
+    thresholds: bool
+
+
+@lru_cache(maxsize=256)
+def _survey(function: Function) -> _Survey:
+    nodes, stateful = ancestors(function.outputs), set(function.y)
+    lines: list[Node] = []
+    hidden = False
+    for z in nodes:
+        if not stateful.isdisjoint(z.operands):
+            stateful.add(z)
+        elif z.varies and z.op in COMPARISONS - {Op.EQ, Op.NE}:
+            difference = z.operands[0] - z.operands[1]
+            (slope,) = calculus.jacobian([difference], [function.t])
+            hidden |= slope.varies
+            if not slope.varies and slope.value != 0:
+                lines += [difference, slope]
+        elif z.varies and z.op in _STEPPED:
+            hidden = True
+    used = set(ancestors(lines))
+    return _Survey(
+        assemble(function._replace(outputs=tuple(lines))) if lines else None,
+        [i for i, parameter in enumerate(function.parameters) if parameter in used],
+        hidden,
+        any(z.op in (Op.POW, Op.SQRT) and z.varies for z in nodes),
+        any(z.op in COMPARISONS or z.op in _STEPPED for z in stateful),
+    )
+
+
+def examine(recording: Recording) -> Findings:
+    batch = members(recording)
+    surveys = {function: _survey(function) for function in {member.function for member in batch}}
+    hidden = powers = lines = thresholds = False
+    for survey in surveys.values():
+        hidden, powers, lines = hidden or survey.hidden, powers or survey.powers, lines or bool(survey.lines)
+        thresholds |= survey.thresholds
+    if not lines:
+        return Findings(np.empty(0), False, hidden, powers, thresholds)
+    inputs = np.concatenate([np.empty(0), *(x.numpy(force=True) for x in recording.inputs)], None)
+    trained = np.repeat(
+        [x.requires_grad for x in recording.inputs], [x.numel() for x in recording.inputs] or 0
+    )
+    parts, estimated = [], False
+    for function, places in batch:
+        survey = surveys[function]
+        if survey.lines is not None:
+            registers = survey.lines.registers.copy()
+            registers[1 + len(function.y) :][: len(places)] = inputs[places]
+            run(survey.lines, registers)
+            value, slope = registers[survey.lines.outputs].reshape(-1, 2).T
+            parts.append(-value[slope != 0] / slope[slope != 0])
+            estimated |= bool(trained[places[survey.parameters]].any())
+    times = np.concatenate(parts)
+    return Findings(times[np.isfinite(times)], estimated, hidden, powers, thresholds)

@@ -1,0 +1,1 @@
+"""What the end of a search means: errors, notes and the verdict."""

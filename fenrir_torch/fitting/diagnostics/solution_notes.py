@@ -1,0 +1,49 @@
+"""What the fitted solution does between the observations that puts the estimates in doubt."""
+
+import numpy as np
+
+from fenrir_torch.errors import AccuracyWarning, warn
+from fenrir_torch.evaluation.run import Run
+from fenrir_torch.evaluation.target import Target
+from fenrir_torch.fitting.search.stages import State
+from fenrir_torch.problem import Grid
+from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.system import System
+from fenrir_torch.stepping.thresholds import first_jump
+
+_UNSEEN = 3.0  # times as far as the observation times show that a state travels
+
+
+def solution_notes(target: Target, state: State) -> list[str]:
+    if state.setting.linear:  # the ODE's own solution is then not what was fitted
+        return []
+    notes = []
+    with target.at(state.x):
+        runs = [(run, run.system(), part.grid) for run, part in target.each(state.setting)]
+        jumps = (first_jump(system, grid) for _, system, grid in runs)
+        if (when := next((t for t in jumps if t is not None), None)) is not None:
+            notes.append(
+                f"The field jumps where the state crosses a threshold, near t={when:.4g}. The gradient "
+                "misses how that time moves, so the estimates and their errors are unreliable; switch by a "
+                "steep sigmoid."
+            )
+            warn(notes[-1], AccuracyWarning)
+        if all(_is_undersampled(*run) for run in runs):
+            notes.append(
+                "The solution oscillates faster than the data are sampled, so a slower one may fit as well "
+                "(aliasing). Check the units of time, and bound the rates."
+            )
+    return notes
+
+
+def _is_undersampled(run: Run, system: System, grid: Grid) -> bool:
+    """Whether the observed states, with no doses, turn round more often than they are observed."""
+    seen = list(run.direct_columns(system.y0.shape[-1]))
+    if not seen or len(grid.restarts) > 1 or len(run.knots) < 4:
+        return False
+    path = system.solve(grid).mean[..., seen]
+    moves, sampled = np.diff(path, axis=-2), np.diff(path[..., locate(grid, run.knots), :], axis=-2)
+    turns = (moves[..., 1:, :] * moves[..., :-1, :] < 0).sum(-2)
+    return bool(
+        ((turns >= len(run.knots)) & (np.abs(moves).sum(-2) > _UNSEEN * np.abs(sampled).sum(-2))).all()
+    )

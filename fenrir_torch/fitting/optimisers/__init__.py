@@ -1,0 +1,1 @@
+"""What a stage minimises with. Each optimiser is a `Descent`."""

@@ -1,0 +1,1 @@
+"""Attempts from many starts, each a route of stages."""

@@ -1,0 +1,271 @@
+"""The whole search: attempts along the strategy's routes, then its final stage from the best."""
+
+import copy
+import math
+import time
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fenrir_torch.errors import FitError
+from fenrir_torch.evaluation.priors import PriorsByName
+from fenrir_torch.evaluation.target import Target
+from fenrir_torch.fitting.diagnostics.curvature import MOST_VARIABLES
+from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.descent import Descent
+from fenrir_torch.fitting.search import grids, noise
+from fenrir_torch.fitting.search.matching import matched_start
+from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps
+from fenrir_torch.fitting.search.starts import random_start
+from fenrir_torch.fitting.search.timescale import retimed_start
+from fenrir_torch.fitting.strategies import Stage, Strategy
+from fenrir_torch.joint import JointLikelihood
+from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.support.arrays import Floats
+
+MISMATCH = 5.0  # nats by which straying from the ODE must predict the data better to count as evidence
+
+_SAME_NLL = 0.1  # two ends are one optimum if their NLLs are this close,
+_SAME_PLACE = 0.01  # or all their coordinates z
+_SAME_CHAOTIC = 3.0  # nats: an attempt leaves y0 unsettled, on which a chaotic solution hinges
+_TIED = 0.01  # nats: less than the rough grid and tolerance of an attempt can tell apart
+_ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a quarter as many
+_VAGUE = 10.0  # a standard error, over the value's own size, that marks a plateau
+_MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
+_CONVINCING = 30  # values for each parameter, beyond which a wrong optimum would show as mismatch
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Where one start ended. Apart from `state` it is plain data, so that a search can be resumed."""
+
+    x: Floats
+    nll: float = math.inf
+    chaotic: bool = False  # it ended with the strategy's stage for chaos
+    residuals: noise.Quality = "poor"
+    failure: str | None = None
+    steps: int = 0  # of its longest grid
+    state: State | None = None
+
+
+class Search:
+    """Iterating over it gives the runs of L-BFGS to make; each must be made before asking for the next."""
+
+    def __init__(
+        self,
+        likelihood: FenrirLikelihood | JointLikelihood,
+        t: Any,
+        u: Any,
+        strategy: Strategy,
+        seed: int,
+        done: Iterable[Attempt] = (),
+        priors: PriorsByName | None = None,
+    ) -> None:
+        self.began, self.strategy, self.seed = time.perf_counter(), strategy, seed
+        self.deadline = self.began + (strategy.seconds or math.inf)
+        self.target = Target(likelihood, t, u, priors)
+        self.stages = Stages(self.target)
+        self.explorer = Stages(self.target.thinned() if strategy.thin else self.target, self.deadline)
+        self.attempts = list(done)
+        self.history: list[tuple[int | None, Descent]] = []  # with its attempt; None in the final stage
+        self.latest: State | None = None  # of the last stage that ended
+        self.final: State | None = None
+        self.last_stage = strategy.final
+        self._rescued: dict[Attempt, Attempt] = {}  # to another optimum, by the final stage
+
+    def __iter__(self) -> Iterator[Descent]:
+        while not self._enough():
+            index = len(self.attempts)
+            self.attempts.append((yield from self._noted(index, self._attempt(index))))
+        failures = [attempt.failure for attempt in self.attempts if attempt.failure]
+        for group in self.optima():
+            try:
+                self.final = yield from self._noted(None, self._finish(self.tied(group)[0]))
+                return
+            except FAILURES as failure:
+                failures.append(str(failure))
+        reasons = "; ".join(f"{reason} ({count}×)" for reason, count in Counter(failures).most_common(3))
+        raise FitError(
+            f"the fit failed from every start: {reasons}. The model may blow up before the last time, "
+            "or need a shorter step; try other starting values, or bounds that keep it well behaved"
+        )
+
+    def optima(self) -> list[list[Attempt]]:
+        """The attempts that ended, grouped by where, the best first."""
+        groups: list[list[Attempt]] = []
+        model, place = self.target.variables.mask("model"), self.stages.coordinates.unconstrained
+        for attempt in sorted((a for a in self.attempts if a.failure is None), key=lambda a: a.nll):
+            for group in groups:
+                apart = np.abs(place(attempt.x) - place(group[0].x))[model].max(initial=0.0)
+                if (
+                    attempt.nll - group[0].nll < (_SAME_CHAOTIC if attempt.chaotic else _SAME_NLL)
+                    or apart < _SAME_PLACE
+                ):
+                    group.append(attempt)
+                    break
+            else:
+                groups.append([attempt])
+        return groups
+
+    def tied(self, group: list[Attempt]) -> list[Attempt]:
+        """Those as good as the group's best, the earliest first: of mirror images, the given start's."""
+        return [a for a in self.attempts if a in group and a.nll - group[0].nll < _TIED]
+
+    def as_ended(self) -> "Search":
+        """For the account of it: an attempt that the final stage took to another optimum counts there."""
+        ended = copy.copy(self)
+        ended.attempts = [self._rescued.get(attempt, attempt) for attempt in self.attempts]
+        return ended
+
+    def best_so_far(self) -> State | None:
+        """For a search that was cut short: the best attempt, or else the last stage, on all the data."""
+        best = next((group[0] for group in self.optima()), None)
+        state = self.latest if best is None else best.state
+        if state is not None and self.explorer.target is self.target and not state.setting.linear:
+            return state
+        if (x := best.x if best is not None else None if state is None else state.x) is None:
+            return None
+        try:
+            return self.stages.settled(x)
+        except FAILURES:
+            return None
+
+    @cached_property
+    def _second_guess(self) -> Floats | None:
+        """A start that suits the data, if the given one led nowhere. The scales then allow for both."""
+        given, variables = self.attempts[: self.strategy.from_given], self.target.variables
+        if any(attempt.residuals != "poor" for attempt in given):
+            return None
+        if not 0 < variables.mask("model").sum() <= _MOST_GUESSED:
+            return None
+        origin = self.stages.coordinates.origin
+        x = matched_start(self.target, self.stages.coordinates)
+        if (x := retimed_start(self.target) if x is None else x) is not None:
+            nearer = (np.abs(x - origin) < np.abs(variables.typical - origin)) & (x != origin)
+            variables.typical = np.where(nearer, x, variables.typical)
+            self.stages.coordinates = self.explorer.coordinates = Coordinates(variables)
+        return x
+
+    def _enough(self) -> bool:
+        if len(self.attempts) > self.strategy.from_given:
+            _ = self._second_guess  # a search that was resumed needs the same scales
+        strategy, optima, count = self.strategy, self.optima(), int(self.target.variables.mask("model").sum())
+        if len(self.attempts) >= strategy.attempts:
+            return True
+        if not optima:
+            return bool(self.attempts) and time.perf_counter() > self.deadline
+        if (
+            time.perf_counter() > self.deadline or not 0 < count <= MOST_VARIABLES
+        ):  # a network's optima never agree
+            return True
+        best = optima[0]
+        if best[0].chaotic:
+            return len(best) >= 2
+        if best[0].residuals != "noise":  # either a wrong optimum, or a wrong model
+            least = strategy.agree * (4 if best[0].residuals == "poor" else 1)
+            return len(best) >= strategy.agree and len(self.attempts) >= least
+        values = sum(run.counts[0] for run in self.explorer.target.runs)
+        return len(best) >= min(strategy.agree, 1 if values >= _CONVINCING * count else 2)
+
+    def _noted(
+        self, index: int | None, steps: Generator[Descent, None, Any]
+    ) -> Generator[Descent, None, Any]:
+        try:
+            while True:
+                self.history.append((index, next(steps)))
+                yield self.history[-1][1]
+        except StopIteration as stop:
+            return stop.value
+
+    def _attempt(self, index: int) -> Generator[Descent, None, Attempt]:
+        strategy, optima, explorer = self.strategy, self.optima(), self.explorer
+        start, route = self.target.variables.start, strategy.routes[index % len(strategy.routes)]
+        # Following the data can lead away from a good start, so the direct route gets that too.
+        if index >= strategy.from_given and not (index < len(strategy.routes) and len(route) == 1):
+            random = np.random.default_rng([self.seed, index])
+            centre = optima[0][0].x if optima else None
+            number, second = index - strategy.from_given, self._second_guess
+            start = random_start(self.target.variables, explorer.coordinates, centre, number, random, second)
+        states: list[State] = []
+        failure = None
+        try:
+            for stage in route:
+                states.append((yield from self._run(stage, states[-1] if states else start)))
+        except FAILURES as error:
+            failure = str(error)
+        attempt = Attempt(start, failure=failure) if failure else self._judged(states[-1])
+        followed = [state for state in states if state.setting.linear]
+        missed = attempt.failure is not None or (followed and attempt.nll > followed[-1].nll + MISMATCH)
+        if (
+            strategy.chaotic is not None
+            and followed
+            and missed
+            and grids.is_chaotic(explorer.target, followed[-1].x)
+        ):
+            try:
+                state = yield from self._run(replace(strategy.chaotic, tolerance=1e-4), followed[-1])
+            except FAILURES:
+                return attempt
+            if state.nll < attempt.nll and grids.is_chaotic(explorer.target, state.x):
+                return Attempt(state.x, state.nll, chaotic=True, state=state)
+        return attempt
+
+    def _affordable(self, before: State | Floats) -> int | None:
+        """How many steps a trial is worth. Wild values can need any number, but so can the right ones."""
+        best = next((group[0] for group in self.optima()), None)
+        if best is None or before is self.target.variables.start:
+            return None
+        promising = isinstance(before, State) and before.nll < best.nll and best.residuals != "noise"
+        return max(_ENOUGH_STEPS, 4 * best.steps) * (4 if promising else 1)
+
+    def _run(self, stage: Stage, before: State | Floats) -> Steps:
+        self.explorer.most = self._affordable(before)
+        if isinstance(before, State):
+            self.latest = yield from self.explorer.run(stage, before.x, before.setting)
+        else:
+            self.latest = yield from self.explorer.run(stage, before, None)
+        return self.latest
+
+    def _judged(self, state: State) -> Attempt:
+        if self.strategy.attempts == 1 or state.setting.linear:
+            return Attempt(state.x, state.nll, state=state)
+        residuals = noise.quality(self.explorer.target, state.x, state.setting)
+        return Attempt(state.x, state.nll, residuals=residuals, steps=state.setting.steps, state=state)
+
+    def _finish(self, attempt: Attempt) -> Steps:
+        self.last_stage = (self.strategy.chaotic if attempt.chaotic else None) or self.strategy.final
+        same_data = self.explorer.target is self.target
+        # Otherwise the end depends on the values alone, so a resumed search ends where a whole one does.
+        before = (
+            attempt.state.setting
+            if attempt.state and same_data and self.last_stage.diffusion == "keep"
+            else None
+        )
+        state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)
+        better = yield from self._off_plateau(state)
+        moved_on = same_data and attempt.nll - state.nll > MISMATCH and not state.setting.linear
+        if moved_on or better is not state:
+            gain = (attempt.nll if moved_on else state.nll) - better.nll
+            residuals = noise.quality(self.target, better.x, better.setting)
+            self._rescued[attempt] = Attempt(better.x, attempt.nll - gain, residuals=residuals)
+        return better
+
+    def _off_plateau(self, state: State) -> Steps:
+        """A value that overshot to where it no longer matters has no slope to come back by, so reset it."""
+        if state.curvature is None or state.setting.linear or self.strategy.attempts == 1:
+            return state
+        variables = self.target.variables
+        vague = state.curvature.standard_errors() > _VAGUE * self.stages.coordinates.reach(state.x)
+        flat = vague & variables.mask("model")
+        x = np.where(flat, variables.start, state.x)
+        if np.allclose(x, state.x, atol=0) or time.perf_counter() > self.deadline:
+            return state
+        try:
+            other = yield from self.stages.finish(self.last_stage, x, None, near=False)
+        except FAILURES:
+            return state
+        return other if other.stationary and other.nll < state.nll - _TIED else state

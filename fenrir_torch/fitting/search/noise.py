@@ -1,0 +1,100 @@
+"""Starting values for the noise, and whether residuals look like it."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+
+from fenrir_torch.evaluation.run import Setting
+from fenrir_torch.evaluation.target import Target
+from fenrir_torch.support.arrays import Floats
+
+# The residuals look like noise; or are somewhat correlated; or strongly so, or most of the data's variance.
+Quality = Literal["noise", "correlated", "poor"]
+
+_CHI2_MEDIAN = 0.4549
+_CORRELATED = 4.0  # nats gained by predicting each residual from the one before
+_RESOLVED = 1e-8  # of the data's sum of squares; smaller residuals may be the solver's
+
+
+def from_residuals(target: Target, x: Floats, setting: Setting) -> Floats:
+    """`x`, with the noise that the residuals of the ODE's solution call for."""
+    if not target.variables.mask("noise").any():
+        return x
+    with np.errstate(over="ignore"):
+        return _matched(target, x, setting, [r**2 for r in _residuals(target, x, setting)])
+
+
+def _residuals(target: Target, x: Floats, setting: Setting) -> list[Floats]:
+    with target.at(x):
+        return [
+            run.system(setting)
+            .solve(part.grid, run.diffusion(part, target.level.value), run.observations(part.grid, setting))
+            .residuals
+            for run, part in target.each(setting)
+        ]
+
+
+@np.errstate(all="ignore")
+def quality(target: Target, x: Floats, setting: Setting) -> Quality:
+    """How much room the residuals of the ODE's solution leave for a better optimum."""
+    gain = left = total = 0.0
+    for run, flat in zip(target.runs, _residuals(target, x, setting), strict=True):
+        data = run.gaussian_table()
+        pairs = (
+            np.moveaxis(a.reshape(*a.shape[:-2], *data.shape[-2:]), -2, -1) for a in (flat[..., None], data)
+        )
+        residuals, columns = (a.reshape(-1, len(run.times)) for a in np.broadcast_arrays(*pairs))
+        for r, u in zip(residuals, columns, strict=True):
+            r, u = r[~np.isnan(r)], u[~np.isnan(u)]
+            if len(r) > 2 and (square := r @ r) > _RESOLVED * (u @ u):
+                correlation = max(r[1:] @ r[:-1] / square, 0.0)
+                gain += -len(r) / 2 * np.log1p(-(correlation**2)) - 0.25  # less what chance gives
+                left, total = left + len(r) * min(square / len(r) / u.var(), 1.0), total + len(r)
+    if not (left <= total / 2 and gain < 3 * _CORRELATED):
+        return "poor"
+    return "noise" if gain < _CORRELATED else "correlated"
+
+
+def from_roughness(target: Target, x: Floats, setting: Setting) -> Floats:
+    """`x`, with the noise that the data show without any model: the scatter about their neighbours."""
+    if not target.variables.mask("noise").any():
+        return x
+    squares = []
+    for run in target.runs:
+        order = np.argsort(run.times, kind="stable")
+        variances = np.apply_along_axis(_roughness, -2, run.gaussian_table()[..., order, :], run.times[order])
+        squares.append(variances.reshape(*variances.shape[:-2], -1))
+    return _matched(target, x, setting, squares)
+
+
+def _roughness(column: Floats, times: Floats) -> Floats:
+    """Gasser, Sroka and Jennen-Steinmetz (1986), with a median, so that fast stretches count for little."""
+    seen = ~np.isnan(column)
+    u, t = column[seen], times[seen]
+    if len(u) < 3:
+        return np.where(seen, (0.1 * column) ** 2, np.nan)
+    span = t[2:] - t[:-2]
+    weight = np.divide(t[2:] - t[1:-1], span, out=np.full(len(span), 0.5), where=span > 0)
+    squares = (weight * u[:-2] + (1 - weight) * u[2:] - u[1:-1]) ** 2 / (1 + weight**2 + (1 - weight) ** 2)
+    return np.where(seen, max(float(np.median(squares)) / _CHI2_MEDIAN, 1e-6 * float(u.var())), np.nan)
+
+
+def _matched(target: Target, x: Floats, setting: Setting, squares: list[Floats]) -> Floats:
+    """Scale each noise variable to the mean of the `squares` of the observations that it governs."""
+    variables, (counts, sums) = target.variables, np.zeros((2, len(x)))
+    with variables.at(x), torch.enable_grad():
+        for (run, part), own in zip(target.each(setting), squares, strict=True):
+            variances = run.observations(part.grid).variances
+            ratios = variances.new_tensor(own) / variances.detach()
+            seen, logs = ~ratios.isnan(), variances.log()
+            counts += variables.gradient((logs * seen).sum(), keep_graph=True)
+            sums += variables.gradient((logs * torch.where(seen, ratios, 0.0)).sum())
+    noise = variables.mask("noise")
+    with np.errstate(all="ignore"):
+        if any(
+            item.leaf.ndim > 1 for item in variables.items if item.role == "noise"
+        ):  # a covariance keeps its shape
+            counts, sums = (np.full(len(x), (x * part)[noise].sum()) for part in (counts, sums))
+        factors = sums / counts
+        return variables.clip(np.where(noise & np.isfinite(factors), x * np.maximum(factors, 1e-30), x))

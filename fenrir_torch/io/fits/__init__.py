@@ -1,0 +1,1 @@
+"""Saved fits, and the files of an output folder."""

@@ -1,0 +1,84 @@
+"""All that a formula can do, and its evaluation on numbers and tensors."""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fenrir_torch.functions import x_over_expm1
+
+if TYPE_CHECKING:
+    from fenrir_torch.io.model_files.expressions import Expression
+
+Value = float | Tensor
+
+
+class Builtin(NamedTuple):
+    arguments: str
+    apply: Callable[..., Tensor]
+
+
+def _comparison(*tests: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
+    """1 where each test holds between neighbouring operands, and else 0."""
+
+    def compare(*operands: Tensor) -> Tensor:
+        first, *rest = (test(*operands[i : i + 2]).double() for i, test in enumerate(tests))
+        return first * rest[0] if rest else first
+
+    return compare
+
+
+_OF_ONE = "exp expm1 log log1p log2 log10 sqrt abs sign floor ceil sigmoid erf"
+_OF_ONE += " sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+FUNCTIONS = {
+    **{name: Builtin("x", getattr(torch, name)) for name in _OF_ONE.split()},
+    "ln": Builtin("x", torch.log),
+    "x_over_expm1": Builtin("x", x_over_expm1),
+    "atan2": Builtin("y, x", torch.atan2),
+    "mod": Builtin("a, b", torch.remainder),
+    "min": Builtin("a, b", torch.minimum),
+    "max": Builtin("a, b", torch.maximum),
+    "where": Builtin("condition, then, otherwise", lambda test, a, b: torch.where(test != 0, a, b)),
+    "pulse": Builtin("t, start, end", lambda t, start, end: ((t >= start) & (t < end)).double()),
+}
+_TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "negative of": operator.neg,
+}
+_ON_TENSORS: dict[str, Callable[..., Tensor]] = {
+    "/": operator.truediv,
+    "^": operator.pow,
+    **{name: function.apply for name, function in FUNCTIONS.items()},
+    **{sign: _comparison(test) for sign, test in _TESTS.items()},
+    **{f"{a} {b}": _comparison(_TESTS[a], _TESTS[b]) for a in _TESTS for b in _TESTS},
+}
+
+
+def evaluate(expression: "Expression", values: Mapping[str, Value]) -> Value:
+    """What involves no tensor stays a number, so that the solver sees x^2 as a whole power."""
+    stack: list[Value] = []
+    for name, arity, number in expression:
+        if arity:
+            stack[-arity:] = [_apply(name, stack[-arity:])]
+        else:
+            stack.append(values[name] if name else number)
+    return stack[0]
+
+
+def as_tensor(value: Value, device: torch.device | None = None) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.full((), value, dtype=torch.float64, device=device)
+
+
+def _apply(name: str, operands: list[Value]) -> Value:
+    if name in _ARITHMETIC:
+        return _ARITHMETIC[name](*operands)
+    if name == "^" and isinstance(operands[0], Tensor):
+        return operands[0] ** operands[1]
+    # Python would raise at 1/0, and make (-1)^0.5 complex.
+    result = _ON_TENSORS[name](*map(as_tensor, operands))
+    return result if any(isinstance(operand, Tensor) for operand in operands) else result.item()

@@ -1,0 +1,1 @@
+"""From a config, as plain data, to a model and its data."""

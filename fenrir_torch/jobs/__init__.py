@@ -1,0 +1,1 @@
+"""Independent, resumable tasks: starts, profiles and the runs of a study alike."""

@@ -1,0 +1,158 @@
+"""Running independent, seeded jobs on every core, with one CSV row for each.
+
+A job's row depends on the job alone, so neither the number of workers nor an interruption changes it.
+Another launcher can call `execute` wherever it likes, and hand the rows to a `RunTable`.
+"""
+
+import hashlib
+import multiprocessing
+import os
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from fenrir_torch.jobs.table import RunTable, cell
+
+if TYPE_CHECKING:
+    from collections.abc import Generator
+
+    from pandas import DataFrame
+
+Row = dict[str, Any]
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`key` names the job in the first columns of its row, and `work()` gives the others.
+
+    `work` must pickle: use `functools.partial` of a module's function, with a seed from `seed_for`.
+    """
+
+    key: Mapping[str, str | int | float]
+    work: Callable[[], Mapping[str, Any]]
+
+
+def seed_for(seed: int, *labels: str | int | float) -> int:
+    """An independent seed for each list of labels, the same in every process."""
+    digest = hashlib.sha256("\0".join(map(str, (seed, *labels))).encode()).digest()
+    return int.from_bytes(digest[:8], "big") >> 1
+
+
+def execute(job: Job) -> Row:
+    """The job's row. An exception makes its `status` "failed", and warnings go into a column."""
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            outcome = {"status": "ok", "reason": None, **job.work()}
+        except Exception as error:
+            outcome = {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
+    said = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
+    return {**job.key, **outcome, "seconds": round(time.perf_counter() - began, 3), "warnings": said}
+
+
+def run_jobs(
+    jobs: Sequence[Job], path: Path, *, workers: int | None = None, progress: bool = True
+) -> "DataFrame":
+    """Run the jobs that have no row at `path` yet, and return all their rows, in the order of the jobs.
+
+    Args:
+        workers: processes, of one thread each. None is one for each core, and 1 stays in this process.
+        progress: whether to show a progress bar.
+    """
+    from tqdm.auto import tqdm
+
+    if workers is not None and (type(workers) is not int or workers < 1):
+        raise ValueError(f"workers must be a whole number, 1 or more, or null for all cores, got {workers!r}")
+    if not jobs or any(job.key.keys() != jobs[0].key.keys() for job in jobs):
+        raise ValueError("there must be at least one job, and all keys must have the same names")
+
+    def identity(row: Mapping[str, Any]) -> tuple[str, ...]:
+        return tuple(cell(row.get(name)) for name in jobs[0].key)
+
+    if len({identity(job.key) for job in jobs}) < len(jobs):
+        raise ValueError("two jobs have the same key, so their rows could not be told apart")
+    table = RunTable(path)
+    done = {identity(row) for row in table.rows}
+    waiting = [job for job in jobs if identity(job.key) not in done]
+    count, failed = min(workers or cores(), len(waiting)), 0
+    with (
+        closing(_in_workers(waiting, count) if count > 1 else _here(waiting)) as rows,
+        tqdm(total=len(jobs), initial=len(jobs) - len(waiting), unit="run", disable=not progress) as bar,
+    ):
+        for row in rows:
+            table.add(row)
+            failed += row["status"] == "failed"
+            bar.set_postfix(failed=failed, refresh=False)
+            bar.update()
+    found = {identity(row): row for row in table.rows}
+    return table.frame([found[identity(job.key)] for job in jobs])
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _here(jobs: Sequence[Job]) -> "Generator[Row]":
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield from map(execute, jobs)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _in_workers(jobs: Sequence[Job], count: int) -> "Generator[Row]":
+    """Each worker is a pool of its own, so that one that dies takes only its own job with it."""
+    waiting = deque(jobs)
+    idle = [_worker() for _ in range(count)]
+    busy: dict[Future[Row], tuple[Job, ProcessPoolExecutor]] = {}
+    try:
+        while waiting or busy:
+            while waiting and idle:
+                job, worker = waiting.popleft(), idle.pop()
+                with one_thread_each():  # the process starts with its first job
+                    busy[worker.submit(execute, job)] = job, worker
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                job, worker = busy[future]
+                try:
+                    row = future.result()
+                except BrokenProcessPool:
+                    row = {**job.key, "status": "failed", "reason": "the worker process died"}
+                    worker.shutdown()
+                    worker = _worker()
+                del busy[future]
+                idle.append(worker)
+                yield row
+    finally:
+        for worker in (*idle, *(worker for _, worker in busy.values())):
+            worker.shutdown(cancel_futures=True)
+
+
+def _worker() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))  # forking torch's threads can hang
+
+
+@contextmanager
+def one_thread_each() -> Iterator[None]:
+    """Numerical libraries read these as they load, so a worker must inherit them."""
+    before = {name: os.environ[name] for name in _THREAD_VARIABLES if name in os.environ}
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    try:
+        yield
+    finally:
+        for name in _THREAD_VARIABLES:
+            del os.environ[name]
+        os.environ.update(before)

@@ -1,0 +1,1 @@
+"""Choosing the steps, and verifying them."""
