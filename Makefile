@@ -4,13 +4,22 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
-.PHONY: demo test lint benchmark setup
+.PHONY: demo test test-bounds test-generic lint benchmark setup
 
 demo: setup
 	$(BIN)/python scripts/train.py
 
 test: setup
 	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2
+
+# The kernels' tests again, with every access to an array or through a pointer checked.
+test-bounds: setup
+	NUMBA_BOUNDSCHECK=1 $(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 tests/compiled \
+		tests/test_reference.py tests/test_events.py tests/experiments/test_baselines.py
+
+# All tests as on a processor without wide vectors or fused multiply-add, which rounds differently.
+test-generic: setup
+	NUMBA_CPU_NAME=generic ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(MAKE) test
 
 lint: setup
 	$(BIN)/ruff check .

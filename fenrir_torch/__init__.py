@@ -9,6 +9,7 @@ from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.functions import x_over_expm1
 from fenrir_torch.joint import JointLikelihood
 from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.objective import Objective
 from fenrir_torch.parameters import Param
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.prior import PhysicsPrior
@@ -27,6 +28,7 @@ __all__ = [
     "FitResult",
     "Input",
     "JointLikelihood",
+    "Objective",
     "Param",
     "PhysicsPrior",
     "Posterior",

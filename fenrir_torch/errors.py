@@ -1,9 +1,13 @@
 """The package's own exceptions and warnings."""
 
 import inspect
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
-_LIBRARIES = {"fenrir_torch", "lightning", "torch"}
+_LIBRARIES = {"fenrir_torch", "contextlib", "lightning", "pytorch_lightning", "torch"}
 
 
 class FitError(RuntimeError):
@@ -14,12 +18,41 @@ class StartError(ValueError):
     """The model is not finite at t0 for the current parameters."""
 
 
+class UnsolvableError(Exception):
+    """No affordable grid solves the ODE at these values."""
+
+
 class FallbackWarning(UserWarning):
     """Work that the compiled backend cannot do runs on the much slower torch backend."""
 
 
 class AccuracyWarning(UserWarning):
     """The solver's numbers may be less accurate than they look."""
+
+
+def warned(owner: object) -> set[str]:
+    """What `warn_once` has said about a model."""
+    said: set[str] = vars(owner).setdefault("_warned", set())
+    return said
+
+
+def warn_once(owner: object, message: str, category: type[Warning]) -> None:
+    if message not in warned(owner):
+        warned(owner).add(message)
+        warn(message, category)
+
+
+@contextmanager
+def ignoring(category: type[Warning] = Warning, module: str | None = None) -> Iterator[None]:
+    """Silence some warnings. It takes back only its own filter, so threads may overlap."""
+    own = "ignore", None, category, module and re.compile(module), 0
+    filters: Any = warnings.filters
+    filters.insert(0, own)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(own)
 
 
 def warn(message: str, category: type[Warning]) -> None:

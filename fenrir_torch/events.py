@@ -51,6 +51,11 @@ class Doses(Entries):
             for plan, key in zip(self._plans, self._keys, strict=True)
         ]
 
+    def __described__(self) -> dict[str, Any]:
+        plans = [(as_times(plan.time, "a dose's time"), plan) for plan in self._plans]
+        when = [[times.tolist() if np.ndim(plan.time) else times.item(), plan.state] for times, plan in plans]
+        return {"doses": super().__described__()["entries"], "when": when}
+
 
 def dose_table(
     doses: Sequence[Dose], t0: float, y0: Tensor, names: Sequence[str] | None

@@ -5,13 +5,15 @@ import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fenrir_torch.errors import warned
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
-from fenrir_torch.quantities import estimated
-from fenrir_torch.support.checks import brief
+from fenrir_torch.quantities import assigned, estimated
+from fenrir_torch.support.checks import as_float64, as_times, brief
 
 _OWN_SETTINGS = ("y0", "dy0", "t0", "step", "diffusion", "doses", "switches")  # the solver reads these itself
 
@@ -64,7 +66,7 @@ class JointLikelihood(nn.Module):
                     f"per_run names {wanted!r}, which is not estimated{_hint(wanted, dict(known))}"
                 )
         shared = {id(q): q for name, q in known if not any(_within(name, wanted) for wanted in own)}
-        shared[id(likelihood.prior._warned)] = likelihood.prior._warned  # type: ignore[assignment]
+        shared[id(warned(likelihood.prior))] = warned(likelihood.prior)  # type: ignore[assignment]
         copies = {}
         for name, settings in runs.items() if isinstance(runs, Mapping) else ((name, {}) for name in runs):
             copies[name] = copy.deepcopy(likelihood, dict(shared))
@@ -105,6 +107,28 @@ class JointLikelihood(nn.Module):
         return list(data)
 
 
+Likelihood = FenrirLikelihood | JointLikelihood
+
+
+def runs_in(likelihood: Likelihood) -> dict[str, FenrirLikelihood]:
+    if isinstance(likelihood, JointLikelihood):
+        return dict(zip(likelihood.names, likelihood.runs, strict=True))
+    if not isinstance(likelihood, FenrirLikelihood):
+        raise TypeError(
+            f"likelihood must be a FenrirLikelihood or JointLikelihood, got {type(likelihood).__name__}"
+        )
+    return {"": likelihood}
+
+
+def split_data(likelihood: Likelihood, t: Any, u: Any) -> list[tuple[Any, Any]]:
+    return likelihood.split(t, u) if isinstance(likelihood, JointLikelihood) else [(t, u)]
+
+
+def data_in(likelihood: Likelihood, t: Any, u: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each run's times and observations."""
+    return [(as_times(t, "t"), as_float64(u, "u").numpy(force=True)) for t, u in split_data(likelihood, t, u)]
+
+
 def _within(name: str, wanted: str) -> bool:
     return name == wanted or name.startswith((wanted + "[", wanted + "."))
 
@@ -120,7 +144,7 @@ def _holder(likelihood: FenrirLikelihood, name: str) -> nn.Module:
     if not hasattr(prior, name):
         if hasattr(likelihood, name):
             return likelihood
-        known = (*vars(prior), *prior._buffers, *(name for name, _ in estimated(prior)), *prior._parameters)
+        known = (*assigned(prior)[0], *(name for name, _ in estimated(prior)))
         raise ValueError(f"the model has no attribute {name!r} to set for a run{_hint(name, known)}")
     functions = [
         f for f in (prior.field, likelihood.observable) if f is not None and not isinstance(f, nn.Module)

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from fenrir_torch.origins import noted
 from fenrir_torch.support.checks import as_float64, brief
+from fenrir_torch.support.trials import trial
 
 Number = float | Sequence[Any] | Tensor
 
@@ -46,25 +45,23 @@ class Param(nn.Module):
             self.scale = torch.where(start == bound, 1.0 if self.upper is None else -1.0, start - bound)
         self.raw = nn.Parameter(torch.zeros_like(start))
         self.start = start.clone()  # tells `fit` the scale, should the value have reached a bound
-        self.trial: Tensor | None = None  # stands in for the value while `fit` searches
         self.assign(start)
 
     @property
     def value(self) -> Tensor:
         """The value in natural units."""
-        if self.trial is not None:
-            return self.trial
+        if (tried := trial(id(self))) is not None:
+            return tried
         # Read past nn.Module.__getattr__: this runs for every parameter in every evaluation.
         raw, buffers = self._parameters["raw"], self._buffers
         lower, upper, scale = buffers["lower"], buffers["upper"], buffers["scale"]
         assert raw is not None
         if lower is not None and upper is not None:
-            return noted(torch.lerp(lower, upper, torch.sigmoid(raw)), partial(_between, raw, lower, upper))
+            return torch.lerp(lower, upper, torch.sigmoid(raw))
         bound = upper if lower is None else lower
         if bound is None or scale is None:
             return raw
-        value = torch.addcmul(bound, scale, softplus(raw, 1.0, _LINEAR))
-        return noted(value, partial(_beyond, raw, bound, scale))
+        return torch.addcmul(bound, scale, softplus(raw, 1.0, _LINEAR))
 
     def forward(self) -> Tensor:
         return self.value
@@ -98,26 +95,6 @@ class Param(nn.Module):
         return ", ".join(
             [brief(self.value), *(f"{k}={brief(v)}" for k, v in bounds.items() if v is not None)]
         )
-
-
-def _between(raw: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, float] | None:
-    """The `Chain` of one number with two bounds."""
-    if lower.requires_grad or upper.requires_grad:
-        return None
-    share = _sigmoid(raw.item())
-    return raw, (upper.item() - lower.item()) * share * (1 - share)
-
-
-def _beyond(raw: Tensor, bound: Tensor, scale: Tensor) -> tuple[Tensor, float] | None:
-    """The `Chain` of one number with one bound."""
-    if bound.requires_grad or scale.requires_grad:
-        return None
-    return raw, scale.item() * _sigmoid(raw.item())
-
-
-def _sigmoid(x: float) -> float:
-    odds = math.exp(min(x, _LINEAR))
-    return odds / (1 + odds)
 
 
 def _bound(value: Number | None, name: str, absent: float, start: Tensor) -> Tensor | None:

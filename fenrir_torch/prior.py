@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -13,10 +14,11 @@ from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.events import Dose, Doses
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import Grid, Linearization
-from fenrir_torch.problem.grid import Spacing, locate, longest
+from fenrir_torch.problem.grid import Spacing, longest
 from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.problem.system import NEGLIGIBLE, System
-from fenrir_torch.quantities import Quantities, as_quantity, is_estimated, read
+from fenrir_torch.problem.transforms import timeless, transformable
+from fenrir_torch.quantities import Quantities, as_quantity, determine, is_estimated, read
 from fenrir_torch.stepping.stepper import Stepper
 from fenrir_torch.support.arrays import Field, Floats, is_before
 from fenrir_torch.support.checks import as_number, as_times, brief, require_positive
@@ -74,7 +76,6 @@ class PhysicsPrior(Quantities):
             )
         if field is not None and not callable(field):
             raise TypeError(f"field must be a function or nn.Module of (t, y), got {brief(field)}")
-        self._warned: set[str] = set()
         self.field = field
         owner = getattr(field, "__self__", None)
         if isinstance(owner, nn.Module) and owner is not self:  # a bound method's parameters count too
@@ -91,7 +92,7 @@ class PhysicsPrior(Quantities):
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, _SETTINGS[name](value) if name in _SETTINGS else value)
         if name == "step":
-            self._determine("_mesh", None)
+            determine(self, "_mesh", None)
 
     def __getattr__(self, name: str) -> Any:
         value = Quantities.__getattr__(self, name)
@@ -118,68 +119,78 @@ class PhysicsPrior(Quantities):
         """What can be measured, on the last axis. Override it if that is not the states themselves."""
         return y
 
+    @transformable
     def forward(self, t: Any, *, backend: str = "auto") -> Posterior:
         """Solve the ODE: the states' mean and standard deviation at the times `t`, given no data."""
         check_backend(backend)
         times = as_times(t, "t")
-        t0 = self._start_time(times)
-        system = bind(self, t0, backend)
-        grid, diffusion = self._discretised(system, times, for_posterior=True)
-        posterior = system.backend.posterior(system.problem(grid, diffusion), None, locate(grid, times))
-        return require_finite(posterior, times)
-
-    def _start_time(self, times: Floats) -> float:
-        t0: float | None = self.t0
-        if t0 is None:
-            t0 = float(times.min())
-            if t0 and abs(t0) > 1e-15 * np.abs(times).max() and not self._y0_is_estimated():
-                raise ValueError(
-                    f"t0 is ambiguous: the first time is {t0:g}, not 0, and y0 is not wholly estimated; "
-                    f"pass t0=0 if y0 holds at time 0, or t0={t0:.15g} if it holds at the first time"
-                )
-        self._require_from(t0, times, "t")
-        return t0
+        system = bind(self, start_time(self, times), backend)
+        _, grid, diffusion = discretised(self, system, times, for_posterior=True)
+        return checked_posterior(system.posterior(grid, diffusion, times), times, t)
 
     def _y0_is_estimated(self) -> bool:
         return type(self).initial_value is PhysicsPrior.initial_value and is_estimated(self, "y0")
 
-    def _require_from(self, t0: float, times: Floats, name: str) -> None:
-        if times.min() < t0 and is_before(times, t0).any():
-            origin = " (the first observation time)" if self.is_automatic("t0") else ""
+
+def own_observable(prior: PhysicsPrior) -> Field | None:
+    """None if the states themselves are what can be measured."""
+    return None if type(prior).observable is PhysicsPrior.observable else prior.observable
+
+
+def start_time(prior: PhysicsPrior, times: Floats) -> float:
+    t0: float | None = prior.t0
+    if t0 is None:
+        t0 = float(times.min())
+        if t0 and abs(t0) > 1e-15 * np.abs(times).max() and not prior._y0_is_estimated():
             raise ValueError(
-                f"{name} has the time {times.min():.15g}, before t0={t0:.15g}{origin}; "
-                "the model runs forward from t0, so all times must be at or after it"
+                f"t0 is ambiguous: the first time is {t0:g}, not 0, and y0 is not wholly estimated; "
+                f"pass t0=0 if y0 holds at time 0, or t0={t0:.15g} if it holds at the first time"
             )
-
-    def _discretised(
-        self, system: System, times: Floats, for_posterior: bool = False
-    ) -> tuple[Grid, Tensor | None]:
-        """The grid and κ. An undetermined κ is negligible in a likelihood, and calibrated in a posterior."""
-        diffusion, packed = system.diffusion, self._mesh
-        spacing: Spacing | None = self.step if packed is None else Mesh.unpacked(packed.numpy(force=True))
-        sizes: Floats | float = 1.0
-        if spacing is None or (
-            isinstance(spacing, Mesh) and (for_posterior or times.max() > spacing.times[-1])
-        ):
-            stepper = Stepper(system, times, None if self.is_automatic("diffusion") else diffusion)
-            if spacing is None or not stepper.suits(spacing, _OUTGROWN):
-                spacing, diffusion = _chosen(stepper), stepper.diffusion
-            sizes = stepper.sizes if diffusion is None else sizes
-        grid = system.remembered_grid(times, spacing)
-        if diffusion is None and for_posterior:
-            return grid, system.calibrated_diffusion(grid, sizes)
-        return grid, system.diffusion_for(grid, NEGLIGIBLE * sizes**2) if diffusion is None else diffusion
-
-    def _keep(self, t0: float, spacing: Spacing, diffusion: Tensor | None, like: Tensor) -> None:
-        """Remember what a fit determined."""
-        mesh = like.new_tensor(spacing.packed()) if isinstance(spacing, Mesh) else None
-        found = {"t0": like.new_tensor(t0), "step": like.new_tensor(longest(spacing)), "_mesh": mesh}
-        for name, value in {**found, "diffusion": diffusion}.items():
-            if self.is_automatic(name):
-                self._determine(name, value)
+    require_from(prior, t0, times, "t")
+    return t0
 
 
-def _chosen(stepper: Stepper) -> Mesh:
+def require_from(prior: PhysicsPrior, t0: float, times: Floats, name: str) -> None:
+    if times.min() < t0 and is_before(times, t0).any():
+        origin = " (the first observation time)" if prior.is_automatic("t0") else ""
+        raise ValueError(
+            f"{name} has the time {times.min():.15g}, before t0={t0:.15g}{origin}; "
+            "the model runs forward from t0, so all times must be at or after it"
+        )
+
+
+def discretised(
+    prior: PhysicsPrior, system: System, times: Floats, for_posterior: bool = False
+) -> tuple[Spacing, Grid, Tensor]:
+    """Steps, grid and κ. An undetermined κ is negligible in a likelihood, and calibrated in a posterior."""
+    diffusion, packed = system.diffusion, prior._mesh
+    spacing: Spacing | None = prior.step if packed is None else Mesh.unpacked(packed.numpy(force=True))
+    sizes: Floats | float = 1.0
+    if spacing is None or (isinstance(spacing, Mesh) and (for_posterior or times.max() > spacing.times[-1])):
+        stepper = Stepper(system, times, None if prior.is_automatic("diffusion") else diffusion)
+        if spacing is None or not stepper.suits(spacing, _OUTGROWN):
+            spacing, diffusion = chosen(stepper), stepper.diffusion
+        sizes = stepper.sizes if diffusion is None else sizes
+    grid = system.remembered_grid(times, spacing)
+    if diffusion is None and for_posterior:
+        diffusion = system.calibrated_diffusion(grid, sizes)
+    return (
+        spacing,
+        grid,
+        system.diffusion_for(grid, NEGLIGIBLE * sizes**2) if diffusion is None else diffusion,
+    )
+
+
+def keep(prior: PhysicsPrior, t0: float, spacing: Spacing, diffusion: Tensor | None, like: Tensor) -> None:
+    """Remember what a fit determined."""
+    mesh = like.new_tensor(spacing.packed()) if isinstance(spacing, Mesh) else None
+    found = {"t0": like.new_tensor(t0), "step": like.new_tensor(longest(spacing)), "_mesh": mesh}
+    for name, value in {**found, "diffusion": diffusion}.items():
+        if prior.is_automatic(name):
+            determine(prior, name, value)
+
+
+def chosen(stepper: Stepper) -> Mesh:
     mesh, error = stepper.choose(lambda errors: errors.states / _TOLERANCE, _FIRST_TOLERANCE)
     if error * _TOLERANCE > _WORTH_A_WARNING:
         warn(
@@ -190,14 +201,14 @@ def _chosen(stepper: Stepper) -> Mesh:
     return mesh
 
 
-def require_finite(posterior: Posterior, times: Floats) -> Posterior:
-    """Say so if the solver blew up."""
+def checked_posterior(posterior: Posterior, times: Floats, *given: Any) -> Posterior:
+    """Say so if the solver blew up, or if a derivative is asked by the times as they were `given`."""
     if not (posterior.mean.isfinite() & posterior.std.isfinite()).all():
         warn(
             f"The solution is not finite up to t={times.max():g}: the ODE blows up, or the step is too long.",
             AccuracyWarning,
         )
-    return posterior
+    return replace(posterior, mean=timeless(posterior.mean, *given), std=timeless(posterior.std, *given))
 
 
 def _order(value: Any) -> int:

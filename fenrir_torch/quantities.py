@@ -1,18 +1,23 @@
-"""The base of the two public modules: attributes that are fixed, estimated, or left to `fit`."""
+"""The base of the two public modules: attributes that are fixed, estimated, or left to `fit`.
+
+What the package needs of them is in functions, since a method would take a name from users' models.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.origins import noted
 from fenrir_torch.parameters import Param
 from fenrir_torch.support.checks import as_float64
+from fenrir_torch.support.trials import trial
 
 # `prior.alpha` reads as a tensor, so the Param itself is the submodule `prior.alpha_param`. Paths such
 # as those of `named_parameters` then resolve, which `torch.func.functional_call` needs.
 _HELD = "_param"
+
+T = TypeVar("T")
 
 
 def holds(value: Any, kinds: Any) -> bool:
@@ -59,7 +64,8 @@ class Quantities(nn.Module):
                 if name in registry:
                     return registry[name]
             if name in self._automatic:
-                return state["_buffers"].get(_fitted(name))
+                tried = trial((id(self), name))
+                return state["_buffers"].get(_fitted(name)) if tried is None else tried
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -86,7 +92,7 @@ class Quantities(nn.Module):
         elif value is not None or name not in self._automatic:
             super().__setattr__(name, value)
         if name in self._automatic:
-            self._determine(name, None)
+            determine(self, name, None)
 
     def __delattr__(self, name: str) -> None:
         super().__delattr__(name + _HELD if name + _HELD in self._modules else name)
@@ -99,34 +105,30 @@ class Quantities(nn.Module):
         held = name + _HELD in self._modules
         return not (held or name in self.__dict__ or name in self._buffers or name in self._parameters)
 
-    def _determine(self, name: str, value: Tensor | None) -> None:
-        """Keep what `fit` found for an automatic attribute, or forget it."""
-        if value is None:
-            self._buffers.pop(_fitted(name), None)
-        else:
-            self._buffers[_fitted(name)] = value
-
-    def _forget(self) -> None:
-        """Drop all that a fit determined."""
-        for name in self._automatic:
-            self._determine(name, None)
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """A fit's grid and κ move to another device, but float32 could not hold them."""
+        kept = determined(self)
+        super()._apply(fn, recurse)
+        for name, value in kept.items():
+            determine(self, name, value.to(self._buffers[_fitted(name)].device))  # type: ignore[union-attr]
+        return self
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         for name in self._automatic:
             saved = state_dict.get(prefix + _fitted(name))
-            self._determine(name, None if saved is None else saved.clone())
+            determine(self, name, None if saved is None else saved.clone())
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 class Entries(Quantities):
     """A list, each entry fixed or estimated, that reads back as one tensor."""
 
-    def __init__(self, entries: Sequence[Any], name: str) -> None:
+    def __init__(self, entries: Sequence[Any], name: str, nested: bool = False) -> None:
         super().__init__()
         self._keys = [str(i) for i in range(len(entries))]
-        self._nested = any(isinstance(x, list | tuple) for x in entries)
+        self._nested = nested or any(isinstance(x, list | tuple) for x in entries)
         for key, entry in zip(self._keys, entries, strict=True):
             setattr(self, key, as_quantity(entry, f"{name}[{key}]"))
 
@@ -135,10 +137,76 @@ class Entries(Quantities):
         entries = [getattr(self, key) for key in self._keys]
         if any(x.ndim for x in entries):  # a batch of parameter sets, or the rows of a matrix
             entries = list(torch.broadcast_tensors(*entries))
-        return noted(torch.stack(entries, -2 if self._nested else -1), entries)
+        return torch.stack(entries, -2 if self._nested else -1)
+
+    def __described__(self) -> dict[str, Any]:
+        return {"entries": [held(self, key) for key in self._keys], "nested": self._nested}
 
     def all_estimated(self) -> bool:
         return all(is_estimated(self, key) for key in self._keys)
+
+
+def automatic(module: nn.Module) -> tuple[str, ...]:
+    """The attributes that may be left to `fit`."""
+    return module._automatic if isinstance(module, Quantities) else ()
+
+
+def determine(module: nn.Module, name: str, value: Tensor | None) -> None:
+    """Keep what `fit` found for an automatic attribute, or forget it."""
+    if value is None:
+        module._buffers.pop(_fitted(name), None)
+    else:
+        module._buffers[_fitted(name)] = value
+
+
+def determined(module: nn.Module) -> dict[str, Tensor]:
+    found = ((name, module._buffers.get(_fitted(name))) for name in automatic(module))
+    return {name: value for name, value in found if value is not None}
+
+
+def forget(*modules: nn.Module) -> None:
+    """Drop all that a fit determined."""
+    for module in modules:
+        for name in automatic(module):
+            determine(module, name, None)
+
+
+def held(module: nn.Module, name: str) -> Any:
+    """An attribute as it was assigned, not as it reads back."""
+    child = module._modules.get(name + _HELD)
+    return getattr(module, name) if child is None else child
+
+
+def assigned(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What was assigned to a module, by name: all but its submodules, and those."""
+    buffers = {key: x for key, x in module._buffers.items() if not key.startswith("fitted_")}
+    children = {
+        key.removesuffix(_HELD) if automatic(module) else key: x for key, x in module._modules.items()
+    }
+    return {**dict.fromkeys(automatic(module)), **vars(module), **module._parameters, **buffers}, children
+
+
+def submodules(module: nn.Module, kind: type[T]) -> list[T]:
+    """The outermost ones of a kind. It runs in every evaluation, for which `modules()` is too slow."""
+    found: list[T] = []
+    for child in module._modules.values():
+        if isinstance(child, kind):
+            found.append(child)
+        elif child is not None and child._modules:
+            found += submodules(child, kind)
+    return found
+
+
+def slots(module: nn.Module) -> list[tuple[dict[str, Any], str]]:
+    """Where the tensors under a module are kept."""
+    holders = (holder for part in module.modules() for holder in (part._parameters, part._buffers))
+    return [(holder, key) for holder in holders for key, tensor in holder.items() if tensor is not None]
+
+
+def overrides_forward(module: nn.Module, base: type[nn.Module]) -> bool:
+    """Whether calling the module may do other than `base.forward`."""
+    own = type(module).forward is not base.forward or "forward" in vars(module)
+    return own or bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 def is_estimated(module: nn.Module, name: str) -> bool:

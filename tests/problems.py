@@ -8,6 +8,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from fenrir_torch import FenrirLikelihood, Param, PhysicsPrior
+from fenrir_torch.objective import target_of
 
 CASES = {
     case["name"]: case
@@ -92,3 +93,8 @@ class Decay(PhysicsPrior):
 
     def vector_field(self, t, y):
         return -self.rate * y
+
+
+def searched(likelihood, t, u):
+    """As a search binds it."""
+    return target_of(likelihood, t, u, leveled=True)

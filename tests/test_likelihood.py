@@ -15,8 +15,7 @@ from scipy.stats import multivariate_normal, norm
 from torch.func import functional_call
 
 from fenrir_torch import FallbackWarning, FenrirLikelihood, Param, PhysicsPrior
-from fenrir_torch.compiled import pool
-from fenrir_torch.compiled.dense import runner
+from fenrir_torch.compiled import runner
 from fenrir_torch.support.memo import Memo
 
 TIMES = np.linspace(0, 1, 6)
@@ -223,7 +222,7 @@ def test_checkpointing_changes_nothing(monkeypatch):
     likelihood, t, u = reference("lotka_volterra", 1e28, "compiled")
     whole = gradient(likelihood, t, u), likelihood.posterior(t, u).std, likelihood.prior(t).mean
     monkeypatch.setattr(runner, "RECORD_DOUBLES", 1)
-    monkeypatch.setattr(pool, "_idle", Memo(0, 0))
+    monkeypatch.setattr("fenrir_torch.compiled.backend._plans", Memo(0, 0))
     pieces = gradient(likelihood, t, u), likelihood.posterior(t, u).std, likelihood.prior(t).mean
     torch.testing.assert_close(pieces, whole, rtol=1e-7, atol=1e-9)
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from fenrir_torch import FitResult
 from fenrir_torch.evaluation.variables import named_quantities
-from fenrir_torch.fitting.description import Likelihood, runs_in
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.priors import build_priors, estimate_named, within
 from fenrir_torch.io.settings.quantities import is_number
+from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.plots.uncertainty import draws_in
+from fenrir_torch.prior import require_from, start_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -61,8 +62,8 @@ def check_against(
     if settings["predict"]["times"] is not None:
         times = prediction_times(settings["predict"]["times"])
         for name, run in runs_in(likelihood).items():
-            run.prior._require_from(
-                run.prior._start_time(data.runs.get(name, data).t), times, "predict.times"
+            require_from(
+                run.prior, start_time(run.prior, data.runs.get(name, data).t), times, "predict.times"
             )
 
 

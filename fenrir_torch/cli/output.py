@@ -12,7 +12,6 @@ import numpy as np
 
 from fenrir_torch import FitResult, plots
 from fenrir_torch.cli import analyses
-from fenrir_torch.fitting.description import Likelihood, runs_in
 from fenrir_torch.fitting.display import as_html
 from fenrir_torch.io import save_fit
 from fenrir_torch.io.fits import results
@@ -20,6 +19,7 @@ from fenrir_torch.io.fits.report import Report
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.priors import build_priors
+from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.plots.curves import MOST_PANELS
 
 _MOST_CORRELATED = 12

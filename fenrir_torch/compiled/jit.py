@@ -22,6 +22,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _log = logging.getLogger("fenrir_torch")
 
+_CHECKED = bool(numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
+
 # Kernels allocate nothing, so they need no reference counting. Of the fast-math flags only fused
 # multiply-add is allowed: the others would lose NaN, or reorder the sums that avoid cancellation.
 _OPTIONS: dict[str, Any] = {
@@ -85,6 +87,7 @@ class _Cache(FunctionCache):
         return (
             *super()._index_key(sig, codegen),
             _source_digest(Path(self._py_func.__code__.co_filename).parent),
+            _CHECKED,
         )
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -135,6 +138,23 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
+class Repeated:
+    """A kernel, for a caller whose arguments have the same types every time.
+
+    Numba takes as long to look up the types of nested tuples as a short sweep does, so it does that once.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._kernel, self._entry = function, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry is not None:
+            return self._entry(*arguments)
+        result, overloads = self._kernel(*arguments), getattr(self._kernel, "overloads", {})
+        self._entry = next(iter(overloads.values())).entry_point if len(overloads) == 1 else None
+        return result
+
+
 def inlined(function: F) -> F:
     """A function that only kernels call, by position, and that is inlined in them. It must not raise."""
     return _subroutine(function, "alwaysinline")
@@ -182,6 +202,8 @@ def _subroutine(function: F, attribute: str) -> F:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = compiled(signature.args)
         context.add_linking_libs([result.library])
+        if _CHECKED:
+            return context.call_internal(builder, result.fndesc, signature, args)
         return context.call_internal_no_propagate(builder, result.fndesc, signature, args)[1]
 
     infer_global(function, types.Function(Template))

@@ -1,4 +1,4 @@
-"""Raw pointers and vectors of four doubles for Numba.
+"""Vectors of four doubles for Numba.
 
 The filter's rows are a dozen numbers long and their length is known only at run time. LLVM's own
 vectoriser spends such loops in its scalar remainder, so the kernels pad rows to a multiple of
@@ -13,20 +13,17 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import ConcreteTemplate, infer_global
-from numba.extending import intrinsic as _intrinsic
 from numba.extending import lower_builtin, models, register_model
+
+from fenrir_torch.compiled.pointers import POINTER, bare, intrinsic, within
 
 LANES = 4
 TERMS = 9  # the most that `triangular` combines, which is the highest order plus one
 
-intrinsic: Any = _intrinsic  # its stubs count the typing context among the caller's arguments
-
-Pointer = Any  # to doubles, inside a kernel
 Vector = Any
 Tile = tuple[Vector, ...]  # four rows
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_POINTER = types.CPointer(types.float64)
 
 
 class _VectorType(types.Type):
@@ -48,8 +45,12 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
 
 
-def _address(builder: Any, base: Any, offset: Any, kind: Any = _VECTOR) -> Any:
-    return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
+def _address(
+    context: Any, builder: Any, base: Any, offset: Any, kind: Any = _VECTOR, start: Any = None
+) -> Any:
+    """Of a vector `offset` doubles on from `base`, or from an address `start` that was derived from it."""
+    place = builder.gep(bare(builder, base) if start is None else start, [offset])
+    return builder.bitcast(within(context, builder, base, place, kind.count), kind.as_pointer())
 
 
 def _opaque(builder: Any, place: Any) -> Any:
@@ -96,36 +97,20 @@ def assume(_: Any, fact: Any) -> Any:
 
 
 @intrinsic
-def pointer(_: Any, array: Any) -> Any:
-    """The first element of a contiguous array."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.make_array(signature.args[0])(context, builder, args[0]).data
-
-    return (_POINTER(array), emit) if array.layout == "C" and array.dtype == types.float64 else None
-
-
-@intrinsic
-def at(_: Any, base: Any, offset: Any) -> Any:
-    """`base`, moved on by `offset` doubles."""
-    return _POINTER(_POINTER, types.intp), lambda _c, builder, _s, args: builder.gep(args[0], [args[1]])
-
-
-@intrinsic
 def load(_: Any, base: Any, offset: Any) -> Any:
-    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        return builder.load(_address(builder, *args), align=8)
+    def emit(context: Any, builder: Any, _s: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, *args), align=8)
 
-    return _vector(_POINTER, types.intp), emit
+    return _vector(POINTER, types.intp), emit
 
 
 @intrinsic
 def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, _s: Any, args: Any) -> Any:
-        builder.store(args[2], _address(builder, *args[:2]), align=8)
+        builder.store(args[2], _address(context, builder, *args[:2]), align=8)
         return context.get_dummy_value()
 
-    return types.none(_POINTER, types.intp, _vector), emit
+    return types.none(POINTER, types.intp, _vector), emit
 
 
 @intrinsic
@@ -133,13 +118,14 @@ def prefetch(_: Any, base: Any, offset: Any) -> Any:
     """Ask for a cache line that will be read soon."""
 
     def emit(context: Any, builder: Any, _s: Any, args: Any) -> Any:
-        place, number = _address(builder, args[0], args[1], ir.IntType(8)), ir.IntType(32)
+        place, number = builder.gep(bare(builder, args[0]), [args[1]]), ir.IntType(32)
+        place = builder.bitcast(place, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [place.type, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [place, number(0), number(3), number(1)])  # to read, into all levels, data
         return context.get_dummy_value()
 
-    return types.none(_POINTER, types.intp), emit
+    return types.none(POINTER, types.intp), emit
 
 
 @intrinsic
@@ -181,24 +167,30 @@ _HALVES = ([0, 1, 4, 5], [2, 3, 6, 7])
 @intrinsic
 def load_tile(_: Any, corner: Any, ld: Any) -> Any:
     def emit(context: Any, builder: Any, _s: Any, args: Any) -> Any:
-        return context.make_tuple(builder, _tile, [builder.load(p, align=8) for p in _rows(builder, *args)])
+        return context.make_tuple(
+            builder, _tile, [builder.load(p, align=8) for p in _rows(context, builder, *args)]
+        )
 
-    return _tile(_POINTER, types.intp), emit
+    return _tile(POINTER, types.intp), emit
 
 
 @intrinsic
 def store_tile(_: Any, corner: Any, ld: Any, tile: Any) -> Any:
     def emit(context: Any, builder: Any, _s: Any, args: Any) -> Any:
-        for row, place in zip(cgutils.unpack_tuple(builder, args[2]), _rows(builder, *args[:2]), strict=True):
+        for row, place in zip(
+            cgutils.unpack_tuple(builder, args[2]), _rows(context, builder, *args[:2]), strict=True
+        ):
             builder.store(row, place, align=8)
         return context.get_dummy_value()
 
-    return types.none(_POINTER, types.intp, _tile), emit
+    return types.none(POINTER, types.intp, _tile), emit
 
 
-def _rows(builder: Any, corner: Any, ld: Any) -> list[Any]:
-    corner = _opaque(builder, corner)
-    return [_address(builder, corner, builder.mul(ld, ld.type(r))) for r in range(LANES)]
+def _rows(context: Any, builder: Any, corner: Any, ld: Any) -> list[Any]:
+    start = _opaque(builder, bare(builder, corner))
+    return [
+        _address(context, builder, corner, builder.mul(ld, ld.type(r)), start=start) for r in range(LANES)
+    ]
 
 
 def triangular(lanes: int) -> Any:
@@ -210,20 +202,21 @@ def triangular(lanes: int) -> Any:
     kind = ir.VectorType(ir.DoubleType(), lanes)
 
     def emit(context: Any, builder: Any, _s: Any, args: Any) -> Any:
-        x, stride, table, gap, reach = args
-        x = _opaque(builder, x)
+        base, stride, table, gap, reach = args
+        x = _opaque(builder, bare(builder, base))
         index, done = stride.type, builder.append_basic_block()
-        earlier = [builder.load(_address(builder, x, index(0), kind), align=8)]
+        earlier = [builder.load(_address(context, builder, base, index(0), kind, x), align=8)]
         for j in range(1, TERMS):
             reach, more = builder.sub(reach, gap), builder.append_basic_block()
             builder.cbranch(builder.icmp_signed("<", reach, index(0)), done, more)
             builder.position_at_end(more)
             x, change = _opaque(builder, builder.gep(x, [stride])), None
             for k, value in enumerate(earlier):
-                factor = _broadcast(builder, builder.load(builder.gep(table, [index(j * TERMS + k)])), kind)
+                entry = builder.gep(bare(builder, table), [index(j * TERMS + k)])
+                factor = _broadcast(builder, builder.load(within(context, builder, table, entry)), kind)
                 term = builder.fmul(factor, value, flags=("contract",))
                 change = term if change is None else builder.fadd(term, change, flags=("contract",))
-            place = _address(builder, x, index(0), kind)
+            place = _address(context, builder, base, index(0), kind, x)
             earlier.append(builder.load(place, align=8))
             builder.store(builder.fadd(earlier[-1], change, flags=("contract",)), place, align=8)
         builder.branch(done)
@@ -232,6 +225,6 @@ def triangular(lanes: int) -> Any:
 
     @intrinsic
     def multiply(_: Any, x: Any, stride: Any, table: Any, gap: Any, reach: Any) -> Any:
-        return types.none(_POINTER, types.intp, _POINTER, types.intp, types.intp), emit
+        return types.none(POINTER, types.intp, POINTER, types.intp, types.intp), emit
 
     return multiply

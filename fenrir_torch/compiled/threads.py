@@ -10,11 +10,13 @@ import torch
 _STEPS_PER_THREAD = 1000  # fewer take less time than starting it
 
 
-def share(work: Callable[[int, Iterator[int]], None], members: int, steps: int) -> None:
-    """Call `work(worker, indices)` on each thread. Every member's index comes up in one of them."""
-    count = min(torch.get_num_threads(), members, members * steps // _STEPS_PER_THREAD)
-    if count < 2:
-        work(0, iter(range(members)))
+def share(work: Callable[[Iterator[int]], None], members: int, steps: int) -> None:
+    """Call `work(indices)` on each thread. Every member's index comes up in one of them."""
+    if (
+        members < 2
+        or (count := min(torch.get_num_threads(), members, members * steps // _STEPS_PER_THREAD)) < 2
+    ):
+        work(iter(range(members)))
         return
     waiting, errors = deque(range(members)), list[BaseException]()
 
@@ -23,17 +25,17 @@ def share(work: Callable[[int, Iterator[int]], None], members: int, steps: int) 
             while True:
                 yield waiting.popleft()
 
-    def run(worker: int) -> None:
+    def run() -> None:
         try:
-            work(worker, indices())
+            work(indices())
         except BaseException as error:  # an interrupt too stops the others
             waiting.clear()
             errors.append(error)
 
-    threads = [threading.Thread(target=run, args=(worker,)) for worker in range(1, count)]
+    threads = [threading.Thread(target=run) for _ in range(1, count)]
     for thread in threads:
         thread.start()
-    run(0)
+    run()
     for thread in threads:
         thread.join()
     if errors:

@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.support.arrays import Floats, Indices
 from fenrir_torch.support.checks import brief
+from fenrir_torch.support.modes import differentiating
 
 PriorsByName = Mapping[str, Distribution]
 
@@ -69,7 +70,7 @@ class Priors:
     def __init__(self, priors: PriorsByName, variables: Variables) -> None:
         check_priors(priors)
         labels, size = variables.labels(), len(variables.start)
-        shapes = {item.name: tuple(item.leaf.shape) for item in variables.items}
+        shapes = {item.name: item.shape for item in variables.items}
         self.text = {name: _text(prior) for name, prior in priors.items()}
         self.given = np.zeros(size, bool)
         self.lower, self.upper = variables.lower.copy(), variables.upper.copy()
@@ -77,7 +78,7 @@ class Priors:
         self._others: list[tuple[Indices, Distribution]] = []
         self._constant, closed = 0.0, []
         for name, prior in priors.items():
-            places = matching(name, labels[:-1], "priors")
+            places = matching(name, labels, "priors")
             if self.given[places].any():
                 raise ValueError(f"priors has two entries for {labels[places[self.given[places]][0]]!r}")
             self.given[places] = True
@@ -140,7 +141,7 @@ class Priors:
 
 
 def _by_autograd(priors: Iterable[tuple[Indices, Distribution]], x: Floats) -> tuple[float, Floats]:
-    with torch.enable_grad():
+    with differentiating(inference=True):
         vector = torch.tensor(x, requires_grad=True)
         total = vector.sum() * 0
         try:

@@ -1,143 +1,198 @@
-"""One run's likelihood and data during a fit, and the settings that a stage holds fixed."""
+"""`Run`: one likelihood and its data, bound and checked."""
 
 import copy
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.parameters import Param
+from fenrir_torch.compiled.binding import bind
+from fenrir_torch.noise import Noise
+from fenrir_torch.prior import PhysicsPrior, own_observable, start_time
 from fenrir_torch.problem import Criterion, Grid, Observations
-from fenrir_torch.problem.grid import Spacing, locate
+from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.observations import (
+    as_table,
+    check_matrix,
+    check_noise,
+    check_noise_shape,
+    independent,
+    is_covariance,
+    known_variances,
+)
+from fenrir_torch.problem.probing import check_observable
 from fenrir_torch.problem.system import System
+from fenrir_torch.quantities import Quantities
 from fenrir_torch.stepping.stepper import Stepper
-from fenrir_torch.support.arrays import Floats, rounding
-from fenrir_torch.support.checks import as_times
-
-_LEAST_STEPS = {"compiled": 100, "torch": 16}  # so many cost next to nothing
-_ENOUGH_TIMES = 250  # to tell optima apart
-_TRACED = 0.15  # of the data's range, by which the lines may miss a sharp feature
+from fenrir_torch.support.arrays import Field, Floats, Indices, Mask, rounding
+from fenrir_torch.support.checks import as_times, broadcast_batches
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One run's share of a setting."""
-
-    spacing: Spacing
-    grid: Grid
-    order: int
-    sizes: Floats | None  # of the states, to shape the fit's own κ; None is the prior's κ
-
-    @cached_property
-    def shape(self) -> Floats | None:
-        """κ at level 1."""
-        return None if self.sizes is None else self.sizes**2 / self.grid.unit ** (2 * self.order + 1)
+def observable_of(likelihood: Quantities) -> Field | None:
+    """None if the columns are linear in the states."""
+    given: Field | None = likelihood.observable
+    return own_observable(likelihood.prior) if given is None else given
 
 
-@dataclass(frozen=True, eq=False)
-class Setting:
-    parts: tuple[Part, ...]
-    order: int | None = None  # None is each prior's own
-    objective: Criterion = "fenrir"
-    exact: bool = False  # κ is negligible, so that one filter does the work of Fenrir's two
-    skip_start: bool = False  # leave out the observations at t0
+def columns_of(likelihood: Quantities, t: Tensor, y: Tensor) -> Tensor:
+    """Their noise-free values at one time."""
+    observable, matrix = observable_of(likelihood), likelihood.observation_matrix
+    seen = y if observable is None else observable(t, y)
+    check_observable(seen, y)
+    if matrix is None:
+        return seen
+    check_matrix(matrix, matrix.shape[-2], seen.shape[-1], "states" if observable is None else "observables")
+    return (matrix * seen.unsqueeze(-2)).sum(-1)
 
-    @property
-    def linear(self) -> bool:
-        """A filter that follows the data may stray below zero, where log-normal noise has no density."""
-        return self.objective != "fenrir"
 
-    @property
-    def steps(self) -> int:
-        """Of the longest grid."""
-        return max(len(part.grid.times) for part in self.parts) - 1
+class Reading(NamedTuple):
+    """A likelihood's values at one moment."""
 
-    @property
-    def computed(self) -> Criterion:
-        return "tracking" if self.exact else self.objective
+    system: System
+    matrix: Tensor | None
+    noise_var: Tensor | None
 
 
 class Run:
-    """Its methods read the model at the values in force."""
+    """Its methods read the model at the values in force, and `first` is the model as it was at the start.
 
-    def __init__(self, name: str, likelihood: FenrirLikelihood, t: Any, u: Any) -> None:
-        self.name, self.likelihood, self.prior = name, likelihood, likelihood.prior
+    A filter that follows the data may stray to where the noise has no density. Under `linear`, the noise's
+    scale is linearised at the data instead, so that such a prediction is merely poor.
+    """
+
+    def __init__(
+        self, likelihood: Quantities, t: Any, u: Any, name: str = "", t0: float | None = None
+    ) -> None:
+        self.name, self.likelihood, self.noise = name, likelihood, Noise(likelihood.noise)
+        self.prior: PhysicsPrior = likelihood.prior
         self.times = as_times(t, "t")
-        self.t0 = self.prior._start_time(self.times)
-        self.step: float | None = self.prior.step  # if the user chose one
-        self.own_diffusion = self.prior.is_automatic("diffusion")  # κ is left to the fit
-        self.noise: Param | None = None  # stands in for a noise_var that is left to the fit
+        self.t0 = start_time(self.prior, self.times) if t0 is None else t0
+        self.first = self.read()
+        self.backend = self.first.system.backend
+        if u is ...:  # times without data, for a prediction
+            matrix, system = self.first.matrix, self.first.system
+            self.table = system.y0.new_full(
+                (len(self.times), system.observed if matrix is None else matrix.shape[-2]), math.nan
+            )
+        else:
+            self.table = self._checked(u)
 
-        system = self.system()
-        self.backend, self.knots = system.backend_name, system.knots(self.times)
-        self.least_steps = _LEAST_STEPS[self.backend]
-        self.table = likelihood._checked(system, u, len(self.times)).detach()
-        self._count()
-
-    def _count(self) -> None:
-        at_start = torch.as_tensor(self.times <= self.t0 + rounding(self.times), device=self.table.device)
-        self._tables = (self.table, self.table.masked_fill(at_start.unsqueeze(-1), torch.nan))
-        self.counts = [int((~table.isnan()).sum()) for table in self._tables]  # by skip_start
-        self.offsets = [self.likelihood._log_jacobian(table).sum().item() for table in self._tables]
-
-    def thinned(self) -> "Run":
-        """Every k-th of very many observations, if straight lines between those still trace the data."""
-        order, table = np.argsort(self.times, kind="stable"), self.gaussian_table()
-        if self.likelihood.point_var is not None or table.ndim > 2 or np.isnan(table).any():
-            return self
-        t, u = self.times[order], table[order]
-        if len(t) < 2 * _ENOUGH_TIMES:
-            return self
-        allowed = 4 * np.median(np.abs(np.diff(u, 2, axis=0)), 0) + _TRACED * np.ptp(
-            u, 0
-        )  # about 6 deviations
-        for stride in np.unique(np.geomspace(2, len(t) // _ENOUGH_TIMES, 12).astype(int))[::-1]:
-            kept = np.unique(np.append(np.arange(0, len(t), stride), len(t) - 1))
-            lines = np.stack([np.interp(t, t[kept], column) for column in u[kept].T], -1)
-            if (np.abs(u - lines) <= allowed).all():
-                thin = copy.copy(self)
-                thin.times, thin.table = t[kept], self.table[order[kept]]
-                thin.knots = self.system().knots(thin.times)
-                thin._count()
-                return thin
+    def settled(self) -> "Run":
+        """For keeping: with what it needs of `first`, and without autograd's graph."""
+        self.knots, self.moving = self.first.system.knots(self.times), self.first.system.moving
+        self.times, self.table = self.times.copy(), self.table.detach().clone()
+        del self.first
         return self
 
+    def _checked(self, u: Any) -> Tensor:
+        system, matrix, noise = self.first
+        table = as_table(u, len(self.times), system.y0.device)
+        columns, what = table.shape[-1], "states" if observable_of(self.likelihood) is None else "observables"
+        # On a scale of the noise's own, the observable has already been through the matrix.
+        check_matrix(
+            matrix, columns, system.observed if matrix is None or self.noise.plain else matrix.shape[-1], what
+        )
+        self.noise.check(table)
+        batches = {"u": table.shape[:-2], "prior": system.y0.shape[:-1]}
+        if matrix is not None:
+            batches["observation_matrix"] = matrix.shape[:-2]
+        if noise is not None:
+            check_noise(noise)
+            check_noise_shape(noise, columns)
+            batches["noise_var"] = noise.shape[: -2 if is_covariance(noise) else -1]
+        broadcast_batches(**batches)
+        return table
+
+    def system(self, order: int | None = None, linear: bool = False) -> System:
+        likelihood, noise = self.likelihood, self.noise
+
+        def scaled(t: Tensor, y: Tensor) -> Tensor:
+            return noise.scaled(columns_of(likelihood, t, y), refused=-math.inf)
+
+        vars(scaled)["__self__"] = likelihood  # the tracer verifies once for each owner
+        observable = observable_of(likelihood) if linear or noise.plain else scaled
+        return bind(self.prior, self.t0, likelihood.backend, order, observable)
+
+    def read(self, order: int | None = None, linear: bool = False) -> Reading:
+        return Reading(
+            self.system(order, linear), self.likelihood.observation_matrix, self.likelihood.noise_var
+        )
+
+    def nodes(self, grid: Grid, skip_start: bool = False) -> Indices:
+        nodes = locate(grid, self.times)
+        return np.where(nodes > 0, nodes, -1) if skip_start else nodes
+
+    def observations(
+        self, grid: Grid, linear: bool = False, skip_start: bool = False, reading: Reading | None = None
+    ) -> Observations:
+        likelihood, table = self.likelihood, self.table
+        rows, noise = reading[1:] if reading else (likelihood.observation_matrix, likelihood.noise_var)
+        known = None if likelihood.point_var is None else known_variances(likelihood.point_var, table)
+        rows = rows.unsqueeze(-3) if rows is not None and rows.ndim > 2 else rows
+        if linear and not self.noise.plain:
+            slopes = self.noise.slopes(table)
+            rows, table = slopes.diag_embed() if rows is None else rows * slopes.unsqueeze(-1), table * slopes
+        elif not self.noise.plain:
+            rows, table = None, self.noise.scaled(table)
+        return independent(self.nodes(grid, skip_start), table, rows, noise, known)
+
+    def rescaling(self, skip_start: bool = False) -> Tensor:
+        """What the change of variables from the noise's scale adds to the negative log likelihood."""
+        terms = -self.noise.slopes(self.table).log()
+        return (terms[..., self.later.tolist(), :] if skip_start else terms).sum((-2, -1))
+
+    def negative_log_likelihood(
+        self,
+        reading: Reading,
+        grid: Grid,
+        diffusion: Tensor | None,
+        criterion: Criterion,
+        linear: bool,
+        skip_start: bool = False,
+    ) -> Tensor:
+        observations = self.observations(grid, linear, skip_start, reading)
+        nll = reading.system.negative_log_likelihood(grid, diffusion, observations, criterion)
+        return nll if self.noise.plain else nll + self.rescaling(skip_start)
+
     @property
-    def wants_noise(self) -> bool:
-        return self.likelihood.is_automatic("noise_var") and self.likelihood.point_var is None
+    def later(self) -> Mask:
+        """The times after t0."""
+        return self.times > self.t0 + rounding(self.times)
+
+    def count(self, skip_start: bool = False) -> int:
+        """How many values there are."""
+        return int(
+            (~self.table.isnan()).numpy(force=True)[..., self.later if skip_start else slice(None), :].sum()
+        )
+
+    @property
+    def step(self) -> float | None:
+        """If the user chose one."""
+        return None if self.prior.is_automatic("step") else self.prior.step
+
+    @property
+    def own_diffusion(self) -> bool:
+        """Whether κ is left to the fit."""
+        return self.prior.is_automatic("diffusion")
 
     def gaussian_table(self) -> Floats:
         """The data on the scale on which their noise is Gaussian."""
-        logged = self.likelihood._logged(self.table.shape[-1], self.table)
-        return torch.where(logged, self.table.log(), self.table).numpy(force=True)
+        return self.noise.scaled(self.table).numpy(force=True)
 
-    def system(self, setting: Setting | None = None) -> System:
-        if setting is None:
-            return self.likelihood._bind(self.t0)
-        return self.likelihood._bind(self.t0, setting.order, setting.linear)
-
-    def observations(self, grid: Grid, setting: Setting | None = None) -> Observations:
-        noise = self.likelihood.noise_var if self.noise is None else self.noise.value
-        skip_start, linear = (False, False) if setting is None else (setting.skip_start, setting.linear)
-        return self.likelihood._observations(
-            locate(grid, self.times), self._tables[skip_start], noise, linear
-        )
-
-    def diffusion(self, part: Part, level: Tensor) -> Tensor | None:
-        if part.shape is not None:
-            return level * self.table.new_tensor(part.shape)
-        return None if self.own_diffusion else self.prior.diffusion
+    def with_rows(self, rows: Indices) -> "Run":
+        """The same, with only some of the table."""
+        fewer = copy.copy(self)
+        fewer.times, fewer.table = self.times[rows], self.table[rows]
+        fewer.knots = self.system().knots(fewer.times)
+        return fewer
 
     def stepper(self, system: System, diffusion: Tensor | None = None, most: int | None = None) -> Stepper:
-        return Stepper(system, self.times, diffusion, self.observations, self.least_steps, most)
+        return Stepper(system, self.times, diffusion, self.observations, self.backend.least_steps, most)
 
     def direct_columns(self, states: int) -> dict[int, Floats]:
         """For each state that a column observes alone, its values by that column, batch after batch."""
-        if self.likelihood._observable() is not None:
+        if observable_of(self.likelihood) is not None:
             return {}
         matrix = self.likelihood.observation_matrix
         rows = (
@@ -148,10 +203,3 @@ class Run:
             for row, column in zip(rows, self.table.flatten(0, -2).T.numpy(force=True), strict=True)
             if np.count_nonzero(row) == 1 and not np.isnan(column).all()
         }
-
-    def spreads(self, sizes: Floats) -> Floats:
-        """`sizes`, with the range of the data for each state that a column observes alone."""
-        sizes = sizes.copy()
-        for state, values in self.direct_columns(len(sizes)).items():
-            sizes[state] = np.nanmax(values) - np.nanmin(values) or sizes[state]
-        return sizes

@@ -1,115 +1,123 @@
-"""The likelihood of all runs' data, as a function of the vector of variables."""
+"""`Target`: all the runs and their variables, bound once."""
 
-import copy
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fenrir_torch.compiled.tracing.recording import Unsupported
 from fenrir_torch.errors import StartError
 from fenrir_torch.evaluation.priors import Priors, PriorsByName
-from fenrir_torch.evaluation.run import Part, Run, Setting
-from fenrir_torch.evaluation.variables import Role, Variables, named_quantities
-from fenrir_torch.joint import JointLikelihood
-from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.evaluation.run import Run
+from fenrir_torch.evaluation.setting import Setting
+from fenrir_torch.evaluation.terms import Eager, Overridden, Term
+from fenrir_torch.evaluation.variables import Variables, has_strangers, named_quantities
 from fenrir_torch.parameters import Param
-from fenrir_torch.support.arrays import Floats, Mask
+from fenrir_torch.quantities import slots
+from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.modes import differentiating, make_ordinary
+from fenrir_torch.support.trials import exclusive
 
-LEVEL = "diffusion level"  # always the last variable
+if TYPE_CHECKING:
+    from fenrir_torch.evaluation.taped import Taped
+
+LEVEL = "diffusion level"
 
 _NOISE_FLOOR = 1e-14  # of the data's mean square; noise-free data would send the variance to zero
 
 
-def runs_of(likelihood: FenrirLikelihood | JointLikelihood, t: Any, u: Any, forget: bool = True) -> list[Run]:
-    """They `forget` any earlier fit."""
-    if isinstance(likelihood, FenrirLikelihood):
-        if forget:
-            likelihood._forget()
-            likelihood.prior._forget()
-        return [Run("", likelihood, t, u)]
-    runs = []
-    for name, own, data in zip(likelihood.names, likelihood.runs, likelihood.split(t, u), strict=True):
-        try:
-            runs += runs_of(own, data[0], data[1], forget)
-        except (TypeError, ValueError) as error:
-            error.args = (f"run {name!r}: {error}",)
-            raise
-        runs[-1].name = name
-    return runs
+@contextmanager
+def bindable(likelihood: nn.Module) -> Iterator[None]:
+    """In here the module holds its own values, and autograd follows them whatever mode it was made in."""
+    with exclusive:
+        make_ordinary(holder[key] for holder, key in slots(likelihood))
+        with differentiating(torch.is_inference_mode_enabled()):
+            yield
 
 
 class Target:
-    """With `priors`, the objective is the negative log posterior density in natural units."""
+    """What an `Objective` is of, whatever its grids.
+
+    Args:
+        owner: the likelihood, of one run or several.
+        runs: each one's, bound to its data.
+        priors: by name.
+        leveled: the last variable is the level of κ, which multiplies each `Part.shape`.
+        arguments: t and u, if the owner has a `forward` of its own.
+    """
 
     def __init__(
         self,
-        likelihood: FenrirLikelihood | JointLikelihood,
-        t: Any,
-        u: Any,
+        owner: nn.Module,
+        runs: Sequence[Run],
         priors: PriorsByName | None = None,
-        forget: bool = True,
+        leveled: bool = False,
+        arguments: tuple[Any, Any] | None = None,
     ) -> None:
-        self.joint, self.runs = isinstance(likelihood, JointLikelihood), runs_of(likelihood, t, u, forget)
+        self.runs, self.leveled, self.arguments = list(runs), leveled, arguments
+        self.joint = owner is not runs[0].likelihood
         self.calls = Counter[str]()  # of the "value" alone, and with the "gradient"
-        self._shortcuts: dict[tuple[Any, ...], Any] = {}
+        self._terms: dict[tuple[Run, bool], Eager | Taped] = {}
 
-        quantities, like = (
-            named_quantities({run.name: run.likelihood for run in self.runs}),
-            self.runs[0].table,
-        )
-        if noisy := [run for run in self.runs if run.wants_noise]:
+        quantities, like = named_quantities({run.name: run.likelihood for run in runs}, owner), runs[0].table
+        automatic: list[tuple[Param, nn.Module, str]] = []
+        if noisy := [
+            run
+            for run in runs
+            if run.likelihood.is_automatic("noise_var") and run.likelihood.point_var is None
+        ]:
             squares = np.concatenate([run.gaussian_table() ** 2 for run in noisy], None)
-            floor = _NOISE_FLOOR * (float(np.nanmean(squares)) or 1.0)
-            quantities.append(
-                ("noise_var", "noise", noise := Param(like.new_tensor(max(1.0, 10 * floor)), floor))
+            floor = _NOISE_FLOOR * (float(np.ma.masked_invalid(squares).mean() or 1.0))
+            fitted = noisy[0].likelihood.noise_var
+            noise = Param(
+                like.new_tensor(max(1.0, 10 * floor) if fitted is None else max(fitted.item(), floor)), floor
             )
-            for run in noisy:
-                run.noise = noise
-        if not quantities:
+            quantities.append(("noise_var", "noise", noise))
+            automatic = [(noise, run.likelihood, "noise_var") for run in noisy]
+        self.level = Param(like.new_ones(()), lower=1e-280 if leveled else None).requires_grad_(leveled)
+        self.variables = Variables(
+            owner, quantities + [(LEVEL, "diffusion", self.level)] * leveled, automatic
+        )  # type: ignore[list-item]
+        self.priors = Priors(priors, self.variables) if priors else None
+        if self.priors is not None:
+            self.variables.restrict(
+                self.priors.lower, self.priors.upper, self.priors.inside(self.variables.start)
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_terms": {}}
+
+    def require_estimable(self) -> None:
+        if len(self.variables.items) == self.leveled:
             raise ValueError(
                 "nothing to estimate: every quantity is fixed; make at least one a Param or nn.Parameter "
                 "that is an attribute of the prior, or an entry of its y0"
             )
-        self.level = Param(like.new_ones(()), lower=1e-280)
-        self.variables = Variables(likelihood, [*quantities, (LEVEL, "diffusion", self.level)])
-        self.priors = Priors(priors, self.variables) if priors else None
-        if self.priors is not None:
-            start = self.priors.inside(self.variables.start)
-            self.variables.restrict(self.priors.lower, self.priors.upper, start)
-        self._require_registered()
-
-    def _require_registered(self) -> None:
-        with self.variables.at(self.variables.start), torch.enable_grad():
+        with self.variables.at(self.variables.start, gradients=True) as leaves:
             for run in self.runs:
                 system = run.system()
                 grid, t = system.grid(run.times, math.inf), system.y0.new_tensor(run.t0)
-                functions = [
-                    f(t, system.y0.clone()) for f in (system.field, system.observable) if f is not None
-                ]
-                tensors = [system.y0, *functions, *run.observations(grid)[1:], *(system.doses or ())[1:]]
-                if self.variables.has_strangers(torch.stack([x.sum() for x in tensors]).sum()):
+                values = [f(t, system.y0.clone()) for f in (system.field, system.observable) if f is not None]
+                tensors = [system.y0, *values, *run.observations(grid)[1:], *(system.doses or ())[1:]]
+                if has_strangers(
+                    torch.stack([x.sum() for x in tensors if isinstance(x, Tensor)]).sum(), leaves
+                ):
                     raise ValueError(
                         "the model uses a Param or trainable tensor that the prior does not hold, so fit "
                         "cannot estimate it; make it an attribute of the prior, or detach it to fix it"
                     )
 
-    def thinned(self) -> "Target":
-        """The same variables, with fewer of the data where they are dense."""
-        thin = copy.copy(self)
-        thin.runs = [run.thinned() for run in self.runs]
-        return self if thin.runs == self.runs else thin
-
-    def without_priors(self) -> "Target":
-        plain = copy.copy(self)
-        plain.priors = None
-        return plain
+    def changed(self, **attributes: Any) -> "Target":
+        """The same variables, with other `runs` or `priors`."""
+        other = object.__new__(Target)
+        vars(other).update(vars(self), **attributes)
+        return other
 
     def log_prior(self, x: Floats) -> tuple[float, Floats]:
         """With its gradient."""
@@ -125,79 +133,26 @@ class Target:
         table = np.concatenate(pairs)
         return hashlib.sha256(table[np.lexsort(table.T)].astype("<f8").tobytes()).hexdigest()
 
-    @contextmanager
-    def at(self, x: Floats) -> Iterator[None]:
-        """Let the runs read `x`, without gradients."""
-        with self.variables.at(x), torch.no_grad():
-            yield
+    def terms(self, x: Floats, setting: Setting) -> Sequence[Term]:
+        if self.arguments is not None:
+            return [Overridden(self.variables, self.level, self.runs, self.arguments)]
+        return [self.term(index, x, setting) for index in range(len(self.runs))]
 
-    def each(self, setting: Setting) -> Iterator[tuple[Run, Part]]:
-        return zip(self.runs, setting.parts, strict=True)
+    def term(self, index: int, x: Floats, setting: Setting) -> "Eager | Taped":
+        """One run's, by the fastest way that gives the same numbers."""
+        run = self.runs[index]
+        key = run, setting.linear and not run.noise.plain
+        if setting.criterion != "dalton" and key in self._terms:
+            return self._terms[key]
+        eager = Eager(self.variables, self.level, run, index)
+        if setting.criterion == "dalton" or run.backend.name != "compiled":
+            return eager
+        from fenrir_torch.evaluation.taped import Taped  # Numba is slow to import
 
-    def count(self, setting: Setting) -> int:
-        """How many values the objective scores."""
-        return sum(run.counts[setting.skip_start] for run in self.runs)
-
-    def free(self, roles: tuple[Role, ...], setting: Setting) -> Mask:
-        """The variables with these roles that have a part in the objective."""
-        free = self.variables.mask(*roles)
-        if all(part.shape is not None for part in setting.parts):
-            free[:-1] &= ~self.variables.mask("diffusion")[:-1]
-        free[-1] &= any(part.shape is not None for part in setting.parts)
-        return free
-
-    def value(self, x: Floats, setting: Setting) -> float:
-        self.calls["value"] += 1
-        total = -self.log_prior(x)[0]
-        for run, part in self.each(setting):
-            if shortcut := self._shortcut(run, part, x, setting):
-                total += shortcut.value(x, part, setting)
-            else:
-                with self.at(x):
-                    total += self._objective(run, part, setting).item()
-            total += run.offsets[setting.skip_start]
-        return total if math.isfinite(total) else math.inf
-
-    @np.errstate(all="ignore")
-    def value_and_gradient(self, x: Floats, setting: Setting) -> tuple[float, Floats]:
-        """The objective and its gradient; inf and NaN unless both are finite."""
-        self.calls["gradient"] += 1
-        log_prior, slope = self.log_prior(x)
-        total, gradient = -log_prior, -slope
-        for run, part in self.each(setting):
-            if shortcut := self._shortcut(run, part, x, setting):
-                value, own = shortcut.value_and_gradient(x, part, setting)
-            else:
-                with self.variables.at(x), torch.enable_grad():
-                    nll = self._objective(run, part, setting)
-                    value, own = nll.item(), self.variables.gradient(nll)
-            total, gradient = total + value + run.offsets[setting.skip_start], gradient + own
-        return (
-            (total, gradient)
-            if math.isfinite(total + gradient.sum())
-            else (math.inf, np.full(len(x), np.nan))
-        )
-
-    def _objective(self, run: Run, part: Part, setting: Setting) -> Tensor:
         try:
-            system = run.system(setting)
-            observations = run.observations(part.grid, setting)
-        except (StartError, torch.linalg.LinAlgError):
-            return torch.tensor(math.inf)
-        diffusion = run.diffusion(part, self.level.value)
-        return system.negative_log_likelihood(part.grid, diffusion, observations, setting.computed).sum()
-
-    def _shortcut(self, run: Run, part: Part, x: Floats, setting: Setting) -> Any:
-        if setting.objective == "dalton":
-            return None
-        key = (run, setting.linear and run.likelihood._has_logarithms())
-        if key not in self._shortcuts and run.backend == "compiled":
-            from fenrir_torch.fitting.shortcut import Shortcut
-
-            try:
-                self._shortcuts[key] = Shortcut(run, self.variables, x, setting, part)
-            except Unsupported:  # the ordinary way gives the same numbers
-                self._shortcuts[key] = None
-            except (StartError, torch.linalg.LinAlgError):
-                return None
-        return self._shortcuts.get(key)
+            self._terms[key] = Taped(run, index, self.variables, self.leveled, x, setting)
+        except Unsupported:
+            self._terms[key] = eager
+        except (StartError, torch.linalg.LinAlgError):  # it may be traced at another point
+            return eager
+        return self._terms[key]

@@ -1,19 +1,21 @@
 """Everything that a fit may move, as one vector in natural units."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import sys
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
 from fenrir_torch.problem.observations import is_covariance
-from fenrir_torch.quantities import estimated, read
+from fenrir_torch.quantities import determine, estimated, read, slots
 from fenrir_torch.support.arrays import Floats, Mask
+from fenrir_torch.support.modes import differentiating
+from fenrir_torch.support.trials import exclusive, swapped, trying
 
 Role = Literal["model", "noise", "diffusion"]
 
@@ -22,7 +24,7 @@ class Variable(NamedTuple):
     name: str
     role: Role
     quantity: Param | nn.Parameter
-    leaf: Tensor  # what the model reads during a trial
+    shape: tuple[int, ...]
     place: slice
 
 
@@ -31,19 +33,28 @@ def _role(name: str) -> Role:
     return "noise" if stem == "noise_var" else "diffusion" if stem == "diffusion" else "model"
 
 
-def _flat(tensor: Tensor) -> Floats:
-    return tensor.numpy(force=True).ravel().copy()
+def _flat(*tensors: Tensor) -> Floats:
+    return np.concatenate([np.empty(0), *(x.numpy(force=True) for x in tensors)], None)
+
+
+def _raw(quantity: Param | nn.Parameter) -> Tensor:
+    return quantity.raw if isinstance(quantity, Param) else quantity
 
 
 Named = tuple[str, Role, Param | nn.Parameter]
 
 
-def named_quantities(runs: Mapping[str, FenrirLikelihood]) -> list[Named]:
-    """Each estimated quantity once. One that not all runs share has its runs after its name: `ka[ann]`."""
+def named_quantities(runs: Mapping[str, nn.Module], owner: nn.Module | None = None) -> list[Named]:
+    """Each estimated quantity once. One that not all runs share has its runs after its name: `ka[ann]`.
+
+    The `owner` of the runs may have some of its own.
+    """
     found: dict[int, tuple[str, Param | nn.Parameter, dict[str, None]]] = {}
     for run, likelihood in runs.items():
         for name, quantity in estimated(likelihood):
             found.setdefault(id(quantity), (name.removeprefix("prior."), quantity, {}))[2][run] = None
+    for name, quantity in () if owner is None else estimated(owner):
+        found.setdefault(id(quantity), (name, quantity, dict.fromkeys(runs)))
     named: dict[str, Named] = {}
     for name, quantity, users in found.values():
         label = name if len(users) == len(runs) else f"{name}[{','.join(users)}]"
@@ -53,23 +64,28 @@ def named_quantities(runs: Mapping[str, FenrirLikelihood]) -> list[Named]:
 
 
 class Variables:
-    def __init__(self, owner: nn.Module, quantities: Iterable[Named]) -> None:
-        self.owner, size = owner, 0
+    """`automatic` has each `Param` that stands in for an attribute left as None, with its module and name."""
+
+    def __init__(
+        self,
+        owner: nn.Module,
+        quantities: Iterable[Named],
+        automatic: Sequence[tuple[Param, nn.Module, str]] = (),
+    ) -> None:
+        self.owner, self._automatic, size = owner, automatic, 0
+        self._twins: dict[nn.Module, nn.Module] = {}
         self.items: list[Variable] = []
         for name, role, quantity in quantities:
-            leaf = (
-                quantity.value.detach().clone().requires_grad_() if isinstance(quantity, Param) else quantity
+            shape = _raw(quantity).shape
+            self.items.append(
+                Variable(name, role, quantity, tuple(shape), slice(size, size := size + shape.numel()))
             )
-            self.items.append(Variable(name, role, quantity, leaf, slice(size, size := size + leaf.numel())))
-        self._roles = np.repeat(
-            [item.role for item in self.items], [item.leaf.numel() for item in self.items]
-        )
-        self.leaves = [item.leaf for item in self.items]
-        self.start = np.concatenate([_flat(read(item.quantity)) for item in self.items])
-        first = [_flat(x.quantity.start if isinstance(x.quantity, Param) else x.leaf) for x in self.items]
+        self._roles = np.array([item.role for item in self.items for _ in range(math.prod(item.shape))], str)
+        self.start = _flat(*(read(item.quantity) for item in self.items))
+        guess = _flat(*(x.start if isinstance(x := item.quantity, Param) else x for item in self.items))
         self.lower, self.upper = self._bounds("lower", -math.inf), self._bounds("upper", math.inf)
+        self._limit()
         # A value that an earlier fit left on a bound says nothing about its scale.
-        guess = np.concatenate(first)
         stuck = self._clearance(self.start) <= 1e-6 * self._clearance(guess) + 1e-200
         self.typical = np.where(stuck, guess, self.start)
 
@@ -78,6 +94,19 @@ class Variables:
         outside = (self.typical < lower) | (self.typical > upper) | (start != self.start)
         self.lower, self.upper, self.start = lower, upper, start
         self.typical = np.where(outside, start, self.typical)
+        self._limit()
+
+    def _limit(self) -> None:
+        least, most = math.ulp(0.0), sys.float_info.max
+        variances = [
+            item.role != "model" and len(item.shape) < 2
+            for item in self.items
+            for _ in np.ndindex(*item.shape)
+        ]
+        self._least, self._most = (
+            np.maximum(self.lower, np.where(variances, least, -most)),
+            self.upper.clip(max=most),
+        )
 
     def _clearance(self, x: Floats) -> Floats:
         return np.minimum(x - self.lower, self.upper - x)
@@ -87,7 +116,7 @@ class Variables:
         for item in self.items:
             if (bound := getattr(item.quantity, side, None)) is not None:
                 bounds[item.place] = _flat(bound)
-            elif side == "lower" and item.role != "model" and item.leaf.ndim < 2:
+            elif side == "lower" and item.role != "model" and len(item.shape) < 2:
                 bounds[item.place] = 0.0  # a variance
         return bounds
 
@@ -97,10 +126,10 @@ class Variables:
     def twins(self) -> list[tuple[int, int]]:
         """The places of entries of a noise covariance that mirror each other."""
         return [
-            (item.place.start + i * len(item.leaf) + j, item.place.start + j * len(item.leaf) + i)
+            (item.place.start + i * item.shape[0] + j, item.place.start + j * item.shape[0] + i)
             for item in self.items
-            if item.role == "noise" and item.leaf.ndim == 2 and is_covariance(item.leaf)
-            for i in range(len(item.leaf))
+            if item.role == "noise" and len(item.shape) == 2 and is_covariance(_raw(item.quantity))
+            for i in range(item.shape[0])
             for j in range(i)
         ]
 
@@ -109,81 +138,95 @@ class Variables:
         return [
             item.name + (str(list(index)) if index else "")
             for item in self.items
-            for index in np.ndindex(*item.leaf.shape)
+            for index in np.ndindex(*item.shape)
         ]
 
     def named(self, x: Floats) -> dict[str, Any]:
         """A vector by name, as numbers and nested lists."""
-        return {item.name: x[item.place].reshape(item.leaf.shape).tolist() for item in self.items}
+        return {item.name: x[item.place].reshape(item.shape).tolist() for item in self.items}
+
+    def outside(self, x: Floats) -> Mask:
+        """Beyond a bound, not finite, or a variance of zero."""
+        return ~((x >= self._least) & (x <= self._most))
 
     def clip(self, x: Floats) -> Floats:
         return np.clip(x, self.lower, self.upper)
 
+    def _split(self, x: Floats) -> list[Tensor]:
+        return [
+            torch.from_numpy(x[item.place].reshape(item.shape)).to(_raw(item.quantity).device)
+            for item in self.items
+        ]
+
+    def _trying(self, values: Sequence[Tensor]) -> AbstractContextManager[None]:
+        tried: dict[Hashable, Tensor] = {
+            id(item.quantity): x for item, x in zip(self.items, values, strict=True)
+        }
+        return trying(
+            tried | {(id(module), name): tried[id(param)] for param, module, name in self._automatic}
+        )
+
     @contextmanager
-    def at(self, x: Floats) -> Iterator[None]:
-        """Let the model read `x`, and afterwards its own values again."""
-        own = [item.leaf.data for item in self.items]
-        try:
-            for item, data in zip(self.items, own, strict=True):
-                item.leaf.data = torch.from_numpy(x[item.place].reshape(data.shape)).to(data.device)
-                if isinstance(item.quantity, Param):
-                    item.quantity.__dict__["trial"] = item.leaf
-            yield
-        finally:
-            for item, data in zip(self.items, own, strict=True):
-                item.leaf.data = data
-                if isinstance(item.quantity, Param):
-                    item.quantity.__dict__["trial"] = None
+    def at(self, x: Floats, gradients: bool = False) -> Iterator[list[Tensor]]:
+        """Let the model read `x`, whatever mode torch is in. It gives the leaves that `gradient` takes."""
+        inference = torch.is_inference_mode_enabled()
+        bare = [item.quantity for item in self.items if isinstance(item.quantity, Tensor)]
+        with (
+            exclusive if bare else nullcontext(),
+            differentiating(inference),
+            torch.set_grad_enabled(gradients),
+        ):
+            own, leaves = [parameter.data for parameter in bare], []
+            try:
+                for item, value in zip(self.items, self._split(x), strict=True):
+                    if isinstance(item.quantity, Tensor):
+                        item.quantity.data, value = value, item.quantity
+                    leaves.append(value.requires_grad_())
+                with self._trying(leaves):
+                    yield leaves
+            finally:
+                for parameter, data in zip(bare, own, strict=True):
+                    parameter.data = data
 
     @contextmanager
     def reading(self, vector: Tensor) -> Iterator[None]:
         """Let the model read slices of one tensor, so that its use of them can be traced."""
-        slices = {id(item.quantity): vector[item.place].reshape(item.leaf.shape) for item in self.items}
-        params = [item.quantity for item in self.items if isinstance(item.quantity, Param)]
-        holders = [
-            (m._parameters, k, p)
-            for m in self.owner.modules()
-            for k, p in m._parameters.items()
-            if id(p) in slices
-        ]
-        try:
-            for param in params:
-                param.__dict__["trial"] = slices[id(param)]
-            for holder, key, parameter in holders:
-                holder[key] = slices[id(parameter)]  # type: ignore[assignment]
+        slices = {id(item.quantity): vector[item.place].reshape(item.shape) for item in self.items}
+        places = [(holder, key) for holder, key in slots(self.owner) if id(holder[key]) in slices]
+        with self._trying(list(slices.values())), swapped(places, [slices[id(h[key])] for h, key in places]):
             yield
-        finally:
-            for param in params:
-                param.__dict__["trial"] = None
-            for holder, key, parameter in holders:
-                holder[key] = parameter
 
-    def gradient(self, value: Tensor, keep_graph: bool = False) -> Floats:
-        result = np.zeros(len(self.start))
-        if value.requires_grad:
-            parts = torch.autograd.grad(value, self.leaves, allow_unused=True, retain_graph=keep_graph)
-            for item, part in zip(self.items, parts, strict=True):
-                if part is not None:
-                    result[item.place] = part.numpy(force=True).ravel()
-        return result
+    def assign_to(self, twins: Iterable[tuple[nn.Module, nn.Module]]) -> None:
+        """The first of each pair is a copy of the second, which is the one that `assign` is to reach."""
+        self._twins = dict(twins)
 
-    @torch.no_grad()
     def assign(self, x: Floats) -> None:
-        for item in self.items:
-            value = torch.from_numpy(self.clip(x)[item.place].reshape(item.leaf.shape))
-            if isinstance(item.quantity, Param):
-                item.quantity.assign(value)
-            else:
-                item.quantity.copy_(value)
+        """Make `x` the model's own values."""
+        with exclusive, torch.inference_mode(False), torch.no_grad():
+            values = dict(
+                zip((id(item.quantity) for item in self.items), self._split(self.clip(x)), strict=True)
+            )
+            for item in self.items:
+                quantity = item.quantity
+                (quantity.assign if isinstance(quantity, Param) else quantity.copy_)(values[id(quantity)])
+            for param, module, name in self._automatic:
+                determine(self._twins.get(module, module), name, values[id(param)].clone())
 
-    def has_strangers(self, value: Tensor) -> bool:
-        """Whether `value` depends on a trainable tensor that is not among the variables."""
-        known, seen, pending = {id(leaf) for leaf in self.leaves}, set(), [value.grad_fn]
-        while pending:
-            node = pending.pop()
-            if node is not None and node not in seen:
-                seen.add(node)
-                if hasattr(node, "variable") and id(node.variable) not in known:
-                    return True
-                pending.extend(parent for parent, _ in node.next_functions)
-        return False
+
+def gradient(value: Tensor, leaves: Sequence[Tensor], keep_graph: bool = False) -> Floats:
+    if not (value.requires_grad and leaves):
+        return np.zeros(sum(leaf.numel() for leaf in leaves))
+    return _flat(*torch.autograd.grad(value, leaves, retain_graph=keep_graph, materialize_grads=True))
+
+
+def has_strangers(value: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether `value` depends on a trainable tensor that is not among the leaves."""
+    known, seen, pending = {id(leaf) for leaf in leaves}, set(), [value.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable") and id(node.variable) not in known:
+                return True
+            pending.extend(parent for parent, _ in node.next_functions)
+    return False

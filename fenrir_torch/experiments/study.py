@@ -1,8 +1,8 @@
 """What the studies share: their settings, their output folder, and how they report."""
 
-import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,16 +12,17 @@ from omegaconf import DictConfig, OmegaConf
 from fenrir_torch.experiments.methods import check_method
 from fenrir_torch.experiments.problem import PaperProblem
 from fenrir_torch.io.fits.results import check_folder
-from fenrir_torch.jobs import repetitions, sharing
+from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job, run_jobs
-from fenrir_torch.jobs.store import Store
+from fenrir_torch.jobs.table import RunTable, cell
 from fenrir_torch.support.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-RUNS, SETTINGS, SUMMARY = "runs.csv", "settings.json", "summary.csv"
+RUNS, SUMMARY = "runs.csv", "summary.csv"
 
 _SINGLE_FIT = (
     *("model", "model_file", "parameters", "per_run", "t0", "doses", "switches", "inputs"),
@@ -63,9 +64,11 @@ class Study:
 
     def run(self, jobs: Sequence[Job], columns: Sequence[str]) -> "DataFrame":
         """The rows of these jobs, with `columns` among theirs even if every run failed."""
-        self._claim_folder()
+        if self.settings["overwrite"]:
+            (self.folder / RUNS).unlink(missing_ok=True)
+        (table := RunTable(self.folder / RUNS, self.fixed)).claim()
         if self.settings["shard"] is not None:
-            repetitions.fill(self.folder / RUNS, jobs, Store(self.folder, self.fixed), self.settings)
+            self._gather(jobs, table)
         rows = run_jobs(jobs, self.folder / RUNS, workers=self.settings["workers"])
         return rows.reindex(columns=list(dict.fromkeys([*rows.columns, *columns])))
 
@@ -77,20 +80,22 @@ class Study:
         written = ", ".join([RUNS, SUMMARY, *(f"{name}.png" for name in figures)])
         print(f"Wrote {written} to {self.folder} in {time.perf_counter() - self.began:.0f} s")
 
-    def _claim_folder(self) -> None:
-        """Keep the rows that are there only if they were made with these settings."""
-        fixed, runs, record = self.fixed, self.folder / RUNS, self.folder / SETTINGS
-        if self.settings["overwrite"]:
-            runs.unlink(missing_ok=True)
-        elif runs.exists():
-            earlier = json.loads(record.read_text(encoding="utf-8")) if record.exists() else {}
-            if changed := [key for key in fixed if earlier.get(key) != fixed[key]]:
-                raise FileExistsError(
-                    f"{runs} was made with other settings of {', '.join(changed)}; "
-                    "choose another output, or pass overwrite=true"
-                )
-        self.folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(record, lambda file: file.write(f"{json.dumps(fixed, indent=2)}\n".encode()))
+    def _gather(self, runs: Sequence[Job], table: RunTable) -> None:
+        """Add the rows of a launch's jobs to the table, and raise if some are still missing."""
+        tasks = [Job(run.key, partial(_as_text, run.work)) for run in runs]
+        found = sharing.outcomes(tasks, Folder(self.folder, self.fixed), self.settings)
+        for row in found.rows:
+            if table.get(key := {name: row[name] for name in runs[0].key}) is None:
+                table.put(key, row)
+        if any(table.get(key) is None for key in found.missing):
+            # A summary of the runs that happened to end would flatter the methods that fail slowly.
+            raise ValueError(f"{found.problems[-1]}. {table.path} has the others")
+        for problem in found.problems[: -1 if found.missing else None]:
+            sharing.warn(problem)
+
+
+def _as_text(work: Callable[[], Mapping[str, Any]]) -> dict[str, str]:
+    return {name: cell(value) for name, value in work().items()}
 
 
 def whole(settings: dict[str, Any], key: str, least: int) -> int:

@@ -7,6 +7,6 @@ The notation is that of `fenrir_torch.problem`. Means are columns, (..., n, 1). 
 from the left, so they are the transposes of the paper's.
 """
 
-from fenrir_torch.filtering.backend import negative_log_likelihood, posterior, solve
+from fenrir_torch.filtering.backend import TORCH
 
-__all__ = ["negative_log_likelihood", "posterior", "solve"]
+__all__ = ["TORCH"]

@@ -1,45 +1,24 @@
 """Derivatives of a vector field by autograd, whatever mode the caller is in."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from fenrir_torch.problem import Problem
 from fenrir_torch.support.arrays import Field
+from fenrir_torch.support.modes import differentiating, in_forward_mode
 
 
-def _ordinary(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.is_inference():
-        return value.clone()
-    if type(value) in (list, tuple):
-        return type(value)(_ordinary(x) for x in value)
-    return value
-
-
-class _OrdinaryTensors(TorchFunctionMode):
-    """Copies the operands that were made in inference mode, since autograd refuses to save them."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        return func(*_ordinary(args), **{k: _ordinary(v) for k, v in (kwargs or {}).items()})
-
-
-@contextmanager
-def recording(problem: Problem) -> Iterator[None]:
-    """Autograd records in here, even inside `no_grad` or `inference_mode`."""
-    inference = torch.is_inference_mode_enabled() or problem.y0.is_inference()
-    copies = _OrdinaryTensors() if inference else nullcontext()
-    with torch.inference_mode(False), torch.enable_grad(), copies:
-        yield
+def recording(problem: Problem) -> AbstractContextManager[None]:
+    return differentiating(torch.is_inference_mode_enabled() or problem.y0.is_inference())
 
 
 def is_tracked(field: Field, t: Tensor, y: Tensor) -> bool:
     """Whether the caller may differentiate field(t, y), and so needs the graph of its derivatives."""
+    if in_forward_mode():
+        return True
     return torch.is_grad_enabled() and (y.requires_grad or field(t, y.clone()).requires_grad)
 
 

@@ -7,10 +7,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.filtering.gaussian import Innovation, diagonal
+from fenrir_torch.filtering.gaussian import Innovation, diagonal, identity_like
 from fenrir_torch.problem import Observations
+from fenrir_torch.support.arrays import Indices
 
 _CANCELLED = 1e-15  # a difference this small against its terms is rounding
+
+
+class Scalars(NamedTuple):
+    """Independent scalar observations: values = rows · observable(node) + noise."""
+
+    nodes: Indices  # (M,), sorted
+    rows: Tensor  # (..., M, p)
+    values: Tensor  # (..., M), NaN where missing
+    variances: Tensor  # (..., M)
+
+
+def scalars(observations: Observations) -> Scalars:
+    """One for each cell of the table."""
+    (nodes, values, variances, rows), order = observations, observations.in_order()
+    times, columns = values.shape[-2:]
+    rows = identity_like(values) if rows is None else rows
+    return Scalars(
+        np.repeat(nodes[order], columns),
+        rows.expand(*rows.shape[:-3], times, columns, -1)[..., order, :, :].flatten(-3, -2),
+        observations.flat(values),
+        observations.flat(variances),
+    )
 
 
 class Measurement(NamedTuple):
@@ -21,7 +44,7 @@ class Measurement(NamedTuple):
     noise_root: Tensor  # √R, (..., m, m)
 
 
-def by_node(observations: Observations, size: int) -> dict[int, Measurement]:
+def by_node(observations: Scalars, size: int) -> dict[int, Measurement]:
     """The measurement of a state with `size` entries at each node that has one."""
     rows, values, variances = _without_missing(observations)
     nodes, starts, counts = np.unique(observations.nodes, return_index=True, return_counts=True)
@@ -40,7 +63,7 @@ def by_node(observations: Observations, size: int) -> dict[int, Measurement]:
     return measurements
 
 
-def _without_missing(observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
+def _without_missing(observations: Scalars) -> tuple[Tensor, Tensor, Tensor]:
     """A missing value becomes 0 = 0 · y + N(0, 1), which says nothing and adds only a 2π term."""
     _, rows, values, variances = observations
     missing = values.isnan()

@@ -1,21 +1,22 @@
-"""Observations of a nonlinear function of the states, made linear."""
+"""Scalars of a nonlinear function of the states, made linear."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fenrir_torch.filtering.derivatives import value_and_jacobian
+from fenrir_torch.filtering.measurements import Scalars
 from fenrir_torch.filtering.taylor import leaving
-from fenrir_torch.problem import Observations, Problem
+from fenrir_torch.problem import Problem
 
 
-def at_node(observations: Observations, node: int) -> Observations:
+def at_node(observations: Scalars, node: int) -> Scalars:
     own = slice(*np.searchsorted(observations.nodes, [node, node + 1]).tolist())
     nodes, rows, values, variances = observations
-    return Observations(nodes[own], rows[..., own, :], values[..., own], variances[..., own])
+    return Scalars(nodes[own], rows[..., own, :], values[..., own], variances[..., own])
 
 
-def linearised(problem: Problem, observations: Observations, points: dict[int, Tensor]) -> Observations:
+def linearised(problem: Problem, observations: Scalars, points: dict[int, Tensor]) -> Scalars:
     """With g(y) ≈ g(ȳ) + G (y − ȳ) at each node's point ȳ, the same data as observations of y."""
     if problem.observable is None:
         return observations
@@ -36,7 +37,7 @@ def linearised(problem: Problem, observations: Observations, points: dict[int, T
     return observations._replace(rows=rows, values=observations.values - offset)
 
 
-def along(problem: Problem, observations: Observations, solution: Tensor) -> Observations:
+def along(problem: Problem, observations: Scalars, solution: Tensor) -> Scalars:
     """Linearised along states (..., N + 1, d)."""
     if problem.observable is None:
         return observations

@@ -14,15 +14,15 @@ from fenrir_torch.filtering.gaussian import (
     identity_like,
     side_by_side,
 )
-from fenrir_torch.filtering.measurements import Measurement, by_node
+from fenrir_torch.filtering.measurements import Measurement, Scalars, by_node
 from fenrir_torch.filtering.observables import at_node, linearised
 from fenrir_torch.filtering.wiener import WienerPrior
-from fenrir_torch.problem import Observations, Problem
+from fenrir_torch.problem import Problem
 from fenrir_torch.support.arrays import Field
 
 
 def tracking_filter(
-    problem: Problem, prior: WienerPrior, observations: Observations | None
+    problem: Problem, prior: WienerPrior, observations: Scalars | None
 ) -> tuple[list[Innovation], list[Innovation]]:
     """The innovations of the data, and those of the ODE. Each data set has a linearisation of its own."""
     state, d, of_data, of_ode = initialise(problem), problem.y0.shape[-1], [], []

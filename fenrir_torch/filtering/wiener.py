@@ -81,7 +81,7 @@ def wiener_prior(problem: Problem) -> WienerPrior:
     order, states, grid = problem.order, problem.y0.shape[-1], problem.grid
     steps = problem.y0.new_tensor(grid.times).diff() / grid.unit
     weights = problem.y0.new_tensor(grid.weights[1:])
-    deviations = problem.scaled_diffusion.expand(problem.y0.shape).sqrt()
+    deviations = (problem.diffusion * problem.per_unit).expand(problem.y0.shape).sqrt()
     scale = deviations.mean(-1, keepdim=True)
     return WienerPrior(
         for_all_states(transition(order, steps), states),

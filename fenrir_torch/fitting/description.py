@@ -7,40 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.events import Doses, Input
-from fenrir_torch.joint import JointLikelihood
+from fenrir_torch.events import Input
+from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
-from fenrir_torch.quantities import Entries, Quantities, read
-from fenrir_torch.support.checks import as_float64, as_times
+from fenrir_torch.quantities import Entries, assigned, held, read
+from fenrir_torch.support.checks import as_float64
 
-Likelihood = FenrirLikelihood | JointLikelihood
 Estimate = Param | nn.Parameter
 
 _BOOKKEEPING = ("training", "nfe")  # by torchdiffeq's custom, a field counts its calls in nfe
-
-
-def runs_in(likelihood: Likelihood) -> dict[str, FenrirLikelihood]:
-    if isinstance(likelihood, JointLikelihood):
-        return dict(zip(likelihood.names, likelihood.runs, strict=True))
-    if not isinstance(likelihood, FenrirLikelihood):
-        raise TypeError(
-            f"likelihood must be a FenrirLikelihood or JointLikelihood, got {type(likelihood).__name__}"
-        )
-    return {"": likelihood}
-
-
-def data_in(likelihood: Likelihood, t: Any, u: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each run's times and observations."""
-    pairs = likelihood.split(t, u) if isinstance(likelihood, JointLikelihood) else [(t, u)]
-    return [(as_times(t, "t"), as_float64(u, "u").numpy(force=True)) for t, u in pairs]
 
 
 class Description:
     """All that the user set, and nothing that a fit determined.
 
     `runs` has each run's attributes. An estimate is there as its index in `estimates`, since runs share them.
-    A module adds what it keeps elsewhere than in public attributes by defining `_also_described`,
+    A module adds what it keeps elsewhere than in public attributes by having `__described__`,
     where `...` leaves an attribute out.
     """
 
@@ -60,12 +43,10 @@ class Description:
 
     def attributes(self, module: nn.Module) -> dict[str, Any]:
         """Submodules come last and in their order, which is that of a result's parameters."""
-        automatic = module._automatic if isinstance(module, Quantities) else ()
-        found: dict[str, Any] = {**dict.fromkeys(automatic), **vars(module), **module._parameters}
-        found |= {key: x for key, x in module._buffers.items() if not key.startswith("fitted_")}
-        more = module._also_described() if hasattr(module, "_also_described") else {}  # type: ignore[operator]
-        for key, child in module._modules.items():
-            name = f"[{key}]" if f"[{key}]" in more else key.removesuffix("_param") if automatic else key
+        found, children = assigned(module)
+        more = module.__described__() if hasattr(module, "__described__") else {}  # type: ignore[operator]
+        for key, child in children.items():
+            name = f"[{key}]" if f"[{key}]" in more else key
             found.pop(name, None)
             found[name] = child
         skipped = (*_BOOKKEEPING, "prior") if isinstance(module, FenrirLikelihood) else _BOOKKEEPING
@@ -81,16 +62,9 @@ class Description:
                 self.quantities.append(value)
             return {"estimate": [value is known for known in self.quantities].index(True)}
         if isinstance(value, Entries):
-            entries = [self.encoded(_held(value, key)) for key in value._keys]
-            if isinstance(value, Doses):
-                plans = [(as_times(plan.time, "a dose's time"), plan) for plan in value._plans]
-                when = [
-                    [x.tolist() if np.ndim(p.time) else x.item(), self.encoded(p.state)] for x, p in plans
-                ]
-                return {"doses": entries, "when": when}
-            return {"entries": entries, "nested": value._nested}
+            return {key: self.encoded(item) for key, item in value.__described__().items()}
         if isinstance(value, Input):
-            values = self.encoded(_held(value, "values"))
+            values = self.encoded(held(value, "values"))
             return {"input": values, "times": value.times.tolist(), "interpolation": value.interpolation}
         if isinstance(value, nn.Module):
             return {"module": self.attributes(value)}
@@ -173,12 +147,6 @@ def assign(quantity: Estimate, value: Any) -> None:
         quantity.assign(value)
     else:
         quantity.copy_(torch.tensor(value, dtype=torch.float64))
-
-
-def _held(module: nn.Module, name: str) -> Any:
-    """An attribute as it was assigned, not as it reads back."""
-    held = module._modules.get(f"{name}_param")
-    return getattr(module, name) if held is None else held
 
 
 def _estimate(quantity: Estimate) -> dict[str, Any]:

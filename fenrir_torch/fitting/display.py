@@ -7,37 +7,38 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fenrir_torch.fitting.intervals import intervals
+from fenrir_torch.fitting.record import FitRecord
+
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-    from fenrir_torch.fitting.result import FitResult
 
 _MOST_ROWS = 12  # for one tensor
 _HEADER = ("parameter", "estimate", "std. error", "95% interval")
 
 
-def as_text(result: "FitResult") -> str:
+def as_text(result: FitRecord) -> str:
     rows = [[printable(cell) for cell in row] for row in (_HEADER, *_rows(result))]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in rows]
     return "\n".join([*map(str.rstrip, table), "", *map(printable, _remarks(result))])
 
 
-def as_html(result: "FitResult") -> str:
+def as_html(result: FitRecord) -> str:
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in _remarks(result))
     # Notebooks would otherwise typeset whatever lies between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{html_table(_HEADER, _rows(result))}{remarks}</div>'
 
 
-def as_frame(result: "FitResult", level: float) -> "DataFrame":
+def as_frame(result: FitRecord, level: float) -> "DataFrame":
     import pandas as pd
 
-    errors, intervals = result.errors, result.intervals(level)
+    errors, ranges = result.errors, intervals(result, level)
     rows = {
         label: (
             value,
             errors[label],
-            *intervals.get(label, (math.nan, math.nan)),
+            *ranges.get(label, (math.nan, math.nan)),
             _status(result, label, errors[label]),
         )
         for label, value in result.estimates.items()
@@ -65,8 +66,8 @@ def interval_text(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def _rows(result: "FitResult") -> list[tuple[str, ...]]:
-    estimates, errors, intervals = result.estimates, result.errors, result.intervals()
+def _rows(result: FitRecord) -> list[tuple[str, ...]]:
+    estimates, errors, ranges = result.estimates, result.errors, intervals(result, 0.95)
     rows: list[tuple[str, ...]] = []
     for name, value in result.parameters.items():
         if np.size(value) > _MOST_ROWS:
@@ -74,8 +75,8 @@ def _rows(result: "FitResult") -> list[tuple[str, ...]]:
             continue
         for index in np.ndindex(*np.shape(value)):
             label = name + (str(list(index)) if index else "")
-            if math.isfinite(error := errors[label]) and label in intervals:
-                precision = f"{error:.3g}", interval_text(*intervals[label])
+            if math.isfinite(error := errors[label]) and label in ranges:
+                precision = f"{error:.3g}", interval_text(*ranges[label])
             else:
                 precision = (
                     f"{error:.3g}" if math.isfinite(error) else _status(result, label, errors[label]) or "-",
@@ -85,7 +86,7 @@ def _rows(result: "FitResult") -> list[tuple[str, ...]]:
     return rows
 
 
-def _status(result: "FitResult", label: str, error: float) -> str:
+def _status(result: FitRecord, label: str, error: float) -> str:
     if label in result.on_bound:
         return "on a bound"
     if label in result.no_effect:
@@ -93,7 +94,7 @@ def _status(result: "FitResult", label: str, error: float) -> str:
     return "undetermined" if math.isinf(error) else ""
 
 
-def _remarks(result: "FitResult") -> list[str]:
+def _remarks(result: FitRecord) -> list[str]:
     if isinstance(result.t0, dict):
         scope = f"{len(result.t0)} runs"
     else:

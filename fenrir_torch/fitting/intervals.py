@@ -5,12 +5,9 @@ Student's t on n − p degrees of freedom, these are the exact intervals of a li
 """
 
 import math
-from typing import TYPE_CHECKING
 
+from fenrir_torch.fitting.record import FitRecord
 from fenrir_torch.support.checks import as_number
-
-if TYPE_CHECKING:
-    from fenrir_torch.fitting.result import FitResult
 
 
 def as_level(level: float) -> float:
@@ -19,7 +16,7 @@ def as_level(level: float) -> float:
     return checked
 
 
-def quantile(result: "FitResult", level: float) -> float:
+def quantile(result: FitRecord, level: float) -> float:
     """How many unbiased standard errors lie on each side of an interval."""
     from scipy.special import ndtri, stdtrit
 
@@ -29,17 +26,17 @@ def quantile(result: "FitResult", level: float) -> float:
     return float(stdtrit(freedom, tail)) if freedom > 0 else math.inf
 
 
-def inflation(result: "FitResult") -> float:
+def inflation(result: FitRecord) -> float:
     """The factor that takes the bias out of the fit's variances."""
     freedom = result.degrees_of_freedom
     return result.observations / freedom if freedom else 1.0
 
 
-def is_variance(result: "FitResult", label: str) -> bool:
+def is_variance(result: FitRecord, label: str) -> bool:
     return label.partition("[")[0] in ("noise_var", "diffusion") and result.bounds[label][0] >= 0
 
 
-def variance_interval(result: "FitResult", value: float, error: float, level: float) -> tuple[float, float]:
+def variance_interval(result: FitRecord, value: float, error: float, level: float) -> tuple[float, float]:
     """The χ² interval, for the number of residuals that would give this standard error."""
     from scipy.special import chdtri
 
@@ -50,7 +47,7 @@ def variance_interval(result: "FitResult", value: float, error: float, level: fl
     return (low, high) if freedom >= 1 else (0.0, high)
 
 
-def intervals(result: "FitResult", level: float) -> dict[str, tuple[float, float]]:
+def intervals(result: FitRecord, level: float) -> dict[str, tuple[float, float]]:
     width, errors = quantile(result, level) * math.sqrt(inflation(result)), result.errors
     found = {}
     for label, value in result.estimates.items():

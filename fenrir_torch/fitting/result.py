@@ -1,54 +1,20 @@
 """`FitResult`: what a fit found, and how far to trust it."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from fenrir_torch.fitting import display, intervals
+from fenrir_torch.fitting.record import FitRecord, Optimum, StageRecord, Undetermined
 from fenrir_torch.support.arrays import Floats
 
-
-@dataclass(frozen=True)
-class Optimum:
-    """Where some starts ended. `nll` is the search's own, on a rough grid and perhaps thinned data."""
-
-    nll: float
-    starts: tuple[int, ...]  # which ones, counted from 0
-    parameters: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class StageRecord:
-    """`start` counts from 0, and is None in the final stage. `trace` is the best value so far."""
-
-    start: int | None
-    name: str
-    trace: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Undetermined:
-    """Values that can move together without changing the likelihood.
-
-    Attributes:
-        labels: which ones.
-        combination: what the data do determine, such as "a·b"; empty if that is no simple product or sum.
-        directions: in which they can move, each with an entry for each of `labels`.
-        covariance: their rows of a generalised inverse of the Hessian. It gives the variance of any
-            function that does not change along `directions`.
-    """
-
-    labels: tuple[str, ...]
-    combination: str = ""
-    directions: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
-    covariance: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+__all__ = ["FitResult", "Optimum", "StageRecord", "Undetermined"]  # pickles look for them here
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitResult:
+class FitResult(FitRecord):
     """The outcome of `fit`. Values are in natural units: a number, or nested lists for a tensor.
 
     Attributes:
@@ -86,46 +52,6 @@ class FitResult:
         log_prior: their log density at `parameters`.
     """
 
-    parameters: dict[str, Any]
-    standard_errors: dict[str, Any]
-    nll: float
-    converged: bool
-    message: str
-    notes: tuple[str, ...]
-    t0: Any
-    step: Any
-    diffusion: Any
-    backend: str
-    evaluations: int
-    seconds: float
-    objective: str = "fenrir"
-    gradients: int = 0
-    starts: int = 1
-    optima: tuple[Optimum, ...] = ()
-    on_bound: tuple[str, ...] = ()
-    mismatch: float = math.nan
-    stages: tuple[StageRecord, ...] = field(default=(), repr=False)
-    labels: tuple[str, ...] = field(default=(), repr=False)
-    covariance: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict, repr=False)
-    observations: int = 0
-    degrees_of_freedom: int | None = None
-    data_digest: str = field(default="", repr=False)
-    undetermined: tuple[Undetermined, ...] = ()
-    no_effect: tuple[str, ...] = ()
-    priors: dict[str, str] = field(default_factory=dict)
-    log_prior: float = 0.0
-
-    @property
-    def estimates(self) -> dict[str, float]:
-        """`parameters`, as one number for each label."""
-        return _by_label(self.parameters)
-
-    @property
-    def errors(self) -> dict[str, float]:
-        """`standard_errors`, as one number for each label."""
-        return _by_label(self.standard_errors)
-
     @property
     def correlations(self) -> Floats:
         """In the order of `labels`. NaN for a value without a finite standard error; `notes` says why."""
@@ -161,14 +87,6 @@ class FitResult:
 
     def __str__(self) -> str:
         return display.as_text(self)
-
-
-def _by_label(named: Mapping[str, Any]) -> dict[str, float]:
-    return {
-        name + (str(list(index)) if index else ""): float(entry)
-        for name, value in named.items()
-        for index, entry in np.ndenumerate(np.array(value, float))
-    }
 
 
 def _strict(value: Any) -> Any:

@@ -33,7 +33,7 @@ class Potential:
 
     def _defaults(self) -> Floats:
         """1 for each variance with the density 1/v."""
-        target = self.fitted.target
+        target = self.fitted.objective.target
         given = np.zeros(len(self.fitted.x), bool) if target.priors is None else target.priors.given
         if (fixed := given & ~self.fitted.free).any():
             label = self.fitted.labels[fixed.argmax()]
@@ -50,13 +50,11 @@ class Potential:
         return missing.astype(float)
 
     def _from_fit(self, result: FitResult) -> tuple[Floats, Floats]:
-        fitted, priors = self.fitted, self.fitted.target.priors
+        fitted, priors = self.fitted, self.fitted.objective.target.priors
         errors = np.array([result.errors[label] for label in self.labels])
         coordinates = Coordinates(fitted.variables)
         x = fitted.x if priors is None else priors.inside(fitted.x)
-        x = np.where(
-            [*(label in result.on_bound for label in fitted.labels), False], coordinates.off_bounds(x, 0.1), x
-        )
+        x = np.where([label in result.on_bound for label in fitted.labels], coordinates.off_bounds(x, 0.1), x)
         x = coordinates.off_bounds(x, 1e-9)
         share = (x[self.free] - self._origin) / self._width
         with np.errstate(all="ignore"):
@@ -108,7 +106,7 @@ class Potential:
         x = self.fitted.x.copy()
         x[self.free] = own.clip(self.lower, self.upper)
         if np.isfinite(own).all():
-            value, gradient = self.fitted.value_and_gradient(x)
+            value, gradient = self.fitted.objective.value_and_gradient(x)
             variances = np.where(self._scale_free, own, 1.0)
             value += float(np.log(variances / np.abs(slope)).sum())
             gradient = ((gradient[self.free] + self._scale_free / variances) * slope - bend) @ self.root

@@ -10,14 +10,20 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.errors import StartError
+from fenrir_torch.evaluation.following import part_of
+from fenrir_torch.evaluation.run import Run, observable_of
+from fenrir_torch.evaluation.setting import Setting
+from fenrir_torch.evaluation.target import Target, bindable
 from fenrir_torch.evaluation.variables import Variables, named_quantities
 from fenrir_torch.fitting import intervals
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.inference.fitted import Likelihood, check_fit, values_of
+from fenrir_torch.inference.fitted import check_fit, values_of
+from fenrir_torch.joint import Likelihood
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.prior import require_finite
-from fenrir_torch.problem.grid import locate
+from fenrir_torch.noise import Noise
+from fenrir_torch.objective import Objective
+from fenrir_torch.prior import checked_posterior, require_from
 from fenrir_torch.problem.observations import is_covariance
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import as_times, brief
@@ -73,14 +79,19 @@ def predict(
     asked = {str(name): own for name, own in at.items()} if joint and isinstance(at, Mapping) else None
     if asked is not None and not asked.keys() <= runs.keys():
         raise ValueError(f"at must name runs among {brief(tuple(runs))}, got {brief(tuple(asked))}")
-    parameters = _Parameters(likelihood, runs, result)
-    times, states, observed = {}, {}, {}
-    for name, own in (dict.fromkeys(runs, at) if asked is None else asked).items():
-        times[name] = as_times(own, "at")
-        with parameters.at(parameters.x), torch.no_grad():
-            curves = _Curves(runs[name], times[name])
-            scatter = curves.noise(result) if noise else 0.0
-        variance = parameters.variance(curves) + scatter
+    times = {
+        name: as_times(own, "at")
+        for name, own in (dict.fromkeys(runs, at) if asked is None else asked).items()
+    }
+    for name, own in times.items():
+        require_from(runs[name].prior, runs[name].prior.t0, own, "at")
+    with bindable(likelihood):
+        bound = [Run(run, times.get(name, run.prior.t0), ..., name).settled() for name, run in runs.items()]
+        target = Target(likelihood, bound)
+    parameters, states, observed = _Parameters(target.variables, result), {}, {}
+    for name in times:
+        curves = _Curves(target.changed(runs=[bound[list(runs).index(name)]]), parameters.x)
+        variance = parameters.variance(curves) + (curves.noise(parameters.x) if noise else 0.0)
         with np.errstate(invalid="ignore"):
             half = np.nan_to_num(
                 width * np.sqrt(inflation * variance + curves.solver), nan=np.inf, posinf=np.inf
@@ -92,84 +103,69 @@ def predict(
 class _Curves:
     """One run's states and columns side by side, each on the scale on which its band is symmetric."""
 
-    def __init__(self, likelihood: FenrirLikelihood, times: Floats) -> None:
-        self.likelihood, self.times, prior = likelihood, times, likelihood.prior
-        prior._require_from(prior.t0, times, "at")
-        # One grid for all values of the parameters, so that differences between them are smooth.
-        self.grid, self.diffusion = prior._discretised(likelihood._bind(prior.t0), times, for_posterior=True)
-        solution = require_finite(self._solved(), times)
-        self.states, columns = solution.mean.shape[-1], self._columns(solution.mean)
-        self.natural = _joined(solution.mean, columns)
-        logged = likelihood._logged(columns.shape[-1], columns).numpy(force=True)
-        self.logged = np.append(np.zeros(self.states, bool), logged) & (self.natural > 0)
-        self.centre = self._scaled(solution.mean)
-        self.solver = sum(
-            (self._scaled(solution.mean + solution.std * one) - self.centre) ** 2
-            for one in torch.eye(self.states).to(solution.mean)
-        )
+    def __init__(self, target: Target, x: Floats) -> None:
+        (run,), self.likelihood = target.runs, target.runs[0].likelihood
+        with target.variables.at(x):
+            # One grid for all values of the parameters, so that differences between them are smooth.
+            self.objective = Objective.on(target, Setting((part_of(run, for_posterior=True),)))
+            solution = checked_posterior(self.objective.states(x, 0), run.times)
+            self.states, self.natural = solution.mean.shape[-1], self._joined(solution.mean)
+            self._noise = Noise(["gaussian"] * self.states + [*run.noise.names(run.table.shape[-1])])
+            self._refused = self._noise.refused(self.natural)  # these stay in natural units
+            self.centre = self._scaled(solution.mean)
+            self.solver = sum(
+                (self._scaled(solution.mean + solution.std * one) - self.centre) ** 2
+                for one in torch.eye(self.states).to(solution.mean)
+            )
 
-    def _solved(self) -> Any:
-        system = self.likelihood._bind(self.likelihood.prior.t0)
-        problem = system.problem(self.grid, self.diffusion)
-        return system.backend.posterior(problem, None, locate(self.grid, self.times))
+    def _joined(self, states: Tensor) -> Tensor:
+        if observable_of(self.likelihood) is not None:
+            columns = self.likelihood.observe(self.objective.target.runs[0].times, states)
+        else:
+            columns = states if (matrix := self.likelihood.observation_matrix) is None else states @ matrix.mT
+        return torch.cat([states.expand(*columns.shape[:-1], -1), columns], -1).cpu()
 
-    def _columns(self, states: Tensor) -> Tensor:
-        if self.likelihood._observable() is not None:
-            return self.likelihood.observe(self.times, states)
-        matrix = self.likelihood.observation_matrix
-        return states if matrix is None else states @ matrix.mT
-
-    @np.errstate(all="ignore")
     def _scaled(self, states: Tensor) -> Floats:
-        both = _joined(states, self._columns(states))
-        return np.where(self.logged, np.log(both), both)
+        both = self._joined(states)
+        return torch.where(self._refused, both, self._noise.scaled(both)).numpy()
 
-    def __call__(self) -> Floats:
-        """At the values in force."""
+    def __call__(self, x: Floats) -> Floats:
         try:
-            return self._scaled(self._solved().mean)
+            with self.objective.at(x):
+                return self._scaled(self.objective.states(x, 0).mean)
         except StartError:
             return np.full_like(self.centre, np.nan)
 
-    def noise(self, result: FitResult) -> Floats:
-        likelihood = self.likelihood
-        if not likelihood.is_automatic("noise_var"):
-            noise = likelihood.noise_var
-            variances = (noise.diagonal(dim1=-2, dim2=-1) if is_covariance(noise) else noise).numpy(
-                force=True
-            )
-        elif likelihood.point_var is None:
-            variances = values_of(result, ["noise_var"])
-        else:
+    def sizes(self) -> Floats:
+        """What a change of each entry by its own size is, on its scale; for a plain one, by its curve's."""
+        slopes, natural = self._noise.slopes(self.natural).numpy(), self.natural.abs().numpy()
+        return np.where(slopes == 1, natural.max(-2, keepdims=True), slopes * natural)
+
+    def noise(self, x: Floats) -> Floats:
+        with self.objective.at(x):
+            noise = self.likelihood.noise_var
+        if noise is None:
             raise ValueError(
                 "noise=True needs a noise_var, as point_var says nothing about new measurements; leave it out"
             )
-        scatter, logged = np.zeros_like(self.centre), self.logged[..., self.states :]
-        lognormal = likelihood._logged(logged.shape[-1], torch.empty(0)).numpy()
-        # Log-normal noise multiplies, so it leaves a zero as it is.
-        scatter[..., self.states :] = np.where(
-            lognormal & ~logged, 0.0, np.atleast_1d(variances)[..., None, :]
-        )
-        return scatter
+        variances = (noise.diagonal(dim1=-2, dim2=-1) if is_covariance(noise) else noise).numpy(force=True)
+        scatter = np.zeros_like(self.centre)
+        scatter[..., self.states :] = np.atleast_1d(variances)[..., None, :]
+        return np.where(self._refused.numpy(), 0.0, scatter)  # noise that multiplies leaves a zero as it is
 
     @np.errstate(all="ignore")
     def bands(self, half: Floats) -> tuple[Band, Band]:
-        ends = [np.where(self.logged, np.exp(end), end) for end in (self.centre - half, self.centre + half)]
-        states, observed = zip(*(np.split(x, [self.states], -1) for x in (self.natural, *ends)), strict=True)
+        ends = [torch.from_numpy(end) for end in (self.centre - half, self.centre + half)]
+        curves = [self.natural, *(torch.where(self._refused, end, self._noise.natural(end)) for end in ends)]
+        states, observed = zip(*(np.split(x.numpy(), [self.states], -1) for x in curves), strict=True)
         return Band(*states), Band(*observed)
-
-
-def _joined(states: Tensor, columns: Tensor) -> Floats:
-    return torch.cat([states.expand(*columns.shape[:-1], -1), columns], -1).numpy(force=True)
 
 
 class _Parameters:
     """The model's estimated values, their covariance, and the directions in which they are free to move."""
 
-    def __init__(self, owner: Likelihood, runs: dict[str, FenrirLikelihood], result: FitResult) -> None:
-        quantities = named_quantities(runs)
-        self.variables = Variables(owner, quantities) if quantities else None
-        labels = [] if self.variables is None else self.variables.labels()
+    def __init__(self, variables: Variables, result: FitResult) -> None:
+        self.variables, labels = variables, variables.labels()
         self.x = values_of(result, labels)
         place = {label: i for i, label in enumerate(result.labels)}
         covariance = np.nan_to_num(np.array(result.covariance, float), nan=0.0, posinf=0.0)
@@ -182,12 +178,7 @@ class _Parameters:
         self.covariance = covariance[np.ix_(own, own)]
         self.directions = np.reshape(directions, (-1, len(place)))[:, own]
 
-    def at(self, x: Floats) -> Any:
-        return torch.no_grad() if self.variables is None else self.variables.at(x)
-
     def variance(self, curves: _Curves) -> Floats:
-        if self.variables is None:
-            return np.zeros_like(curves.centre)
         variables, reach = self.variables, Coordinates(self.variables).reach(self.x)
         slopes = np.zeros((*curves.centre.shape, len(self.x)))
         matters = (np.diag(self.covariance) > 0) | self.directions.any(0)
@@ -197,16 +188,12 @@ class _Parameters:
         for i in np.flatnonzero(variables.mask("model") & matters):
             step = _DIFFERENCE * reach * (np.arange(len(self.x)) == i)
             sides = [variables.clip(self.x + sign * step) for sign in (1, -1)]
-            above, below = (self._curves_at(x, curves) for x in sides)
+            above, below = (curves(x) for x in sides)
             slopes[..., i] = (above - below) / (sides[0][i] - sides[1][i])
         variance = ((slopes @ self.covariance) * slopes).sum(-1).clip(min=0)
-        size = np.where(curves.logged, 1.0, np.abs(curves.natural).max(-2, keepdims=True))
+        size = curves.sizes()
         for direction in self.directions[self.directions.any(1)]:
             effects = slopes * direction / np.abs(direction / reach).max()
             moved = np.abs(effects.sum(-1)) > _CANCELLED * np.abs(effects).sum(-1) + _UNMOVED * size
             variance[moved] = math.inf
         return variance
-
-    def _curves_at(self, x: Floats, curves: _Curves) -> Floats:
-        with self.at(x), torch.no_grad():
-            return curves()

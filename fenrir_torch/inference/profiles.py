@@ -9,12 +9,13 @@ import numpy as np
 
 from fenrir_torch.evaluation.priors import matching
 from fenrir_torch.fitting import intervals
-from fenrir_torch.fitting.diagnostics.curvature import measure_curvature
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
-from fenrir_torch.fitting.optimisers.descent import Descent
+from fenrir_torch.fitting.optimisers.curvature import measure_curvature
+from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search import grids
-from fenrir_torch.inference.fitted import Fitted, Likelihood
+from fenrir_torch.inference.fitted import Fitted
+from fenrir_torch.joint import Likelihood
 from fenrir_torch.support.arrays import Floats
 
 _RISE = 0.4  # of the root of twice the NLL's excess, aimed at in each step
@@ -85,10 +86,10 @@ class _Profiler:
         # Scales come from the estimates, whatever values the module holds now.
         variables = fitted.variables
         errors = result.errors
-        usable = np.isfinite([*(errors[label] for label in fitted.labels), math.nan]) & (variables.lower >= 0)
+        usable = np.isfinite([errors[label] for label in fitted.labels]) & (variables.lower >= 0)
         variables.typical = np.where(usable, fitted.x, variables.typical)
         self.coordinates = Coordinates(variables)
-        self.shape = measure_curvature(fitted.value_and_gradient, fitted.x, fitted.free, self.coordinates)
+        self.shape = measure_curvature(fitted.objective, fitted.x, fitted.free, self.coordinates)
 
     def profile(self, index: int) -> Profile:
         points, ends, notes = [self.best], [], []
@@ -97,7 +98,7 @@ class _Profiler:
             walked, end = self._walk(index, sign, bound)
             points += walked
             ends.append(bound if end is None else end)
-            if end is not None and grids.breaks_down(self.fitted.target, walked[-1].x, self.fitted.setting):
+            if end is not None and grids.breaks_down(self.fitted.objective, walked[-1].x):
                 notes.append(
                     f"Unreliable {side}: the fit's steps are too long there; fit with a shorter step."
                 )
@@ -182,13 +183,11 @@ class _Profiler:
             share = (wanted[index] - last[index]) / (last[index] - first[index])
             starts.append(coordinates.natural(last + share * (last - first))[0])
         starts = [np.where(free, coordinates.off_bounds(x, 1e-4), held) for x in starts]
-        nll = [self.fitted.target.value(x, self.fitted.setting) for x in starts]
+        nll = [self.fitted.objective.value(x) for x in starts]
         start = starts[int(np.argmin(nll))]
         if not free.any() or math.isinf(min(nll)):
             return _Point(start, min(nll))
         basis = None if self.shape is None else replace(self.shape, free=free).basis(self.best.x)
-        descent = Descent(
-            "profile", self.fitted.value_and_gradient, coordinates, start, free, 100, 1e-7, basis
-        )
-        descent.optimizer.step(descent.closure)
+        descent = QuasiNewton("profile", self.fitted.objective, coordinates, start, free, 100, 1e-7, basis)
+        descent.run()
         return _Point(descent.x, descent.value)

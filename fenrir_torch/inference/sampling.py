@@ -1,7 +1,6 @@
 """Posterior samples from Pyro's No-U-Turn sampler, as ArviZ data."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.errors import warn
+from fenrir_torch.errors import ignoring, warn
 from fenrir_torch.evaluation.priors import PriorsByName, check_priors
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.inference.fitted import Fitted, Likelihood
+from fenrir_torch.inference.fitted import Fitted
 from fenrir_torch.inference.potential import Potential
+from fenrir_torch.joint import Likelihood
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import as_whole
+from fenrir_torch.support.modes import differentiating
 
 _MIXED = 1.01  # R-hat, after Vehtari et al. (2021)
 
@@ -77,7 +78,7 @@ def sample(
             kernel = nuts(
                 potential_fn=lambda at: _Energy.apply(at["w"], potential), target_accept_prob=target_accept
             )
-            with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            with torch.random.fork_rng(devices=[]), differentiating():
                 random = np.random.default_rng([seed, chain])
                 torch.default_generator.manual_seed(int(random.integers(2**63)))
                 states = _chain(kernel, _start(potential, random), warmup)
@@ -86,7 +87,7 @@ def sample(
                     bar.update()
             diverging[chain, kernel.diagnostics()["divergences"]] = True
     values = np.moveaxis(potential.values(points), -1, 0)
-    with warnings.catch_warnings(action="ignore"):  # it suspects swapped axes if chains outnumber draws
+    with ignoring():  # it suspects swapped axes if chains outnumber draws
         data = arviz.from_dict(
             posterior=dict(zip(potential.labels, values, strict=True)), sample_stats={"diverging": diverging}
         )
@@ -96,7 +97,7 @@ def sample(
 
 def _extras() -> tuple[Any, Any]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # ArviZ announces its next version once a day
+        with ignoring():  # ArviZ announces its next version once a day
             import arviz
             from pyro.infer import NUTS
     except ImportError as error:

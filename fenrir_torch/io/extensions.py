@@ -10,6 +10,7 @@ from fenrir_torch.events import Dose, Input
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.prior import PhysicsPrior
+from fenrir_torch.support.trials import swapped
 
 
 class Selection(FenrirLikelihood):
@@ -26,45 +27,44 @@ class Selection(FenrirLikelihood):
         return torch.stack([both[index] for index in self.picked], -1)
 
 
-class _Dosed(PhysicsPrior):
-    """Keeps the model's own doses. Each added amount is an attribute, so that a run can have its own."""
+class _Additions:
+    """Its methods stand in for those of one model, as attributes of that model. Its class stays as it is."""
 
-    _added: list[Dose]
+    def __init__(self, prior: PhysicsPrior) -> None:
+        self.prior, self.doses, self.tables = prior, list[Dose](), torch.nn.ModuleDict()
 
     def scheduled_doses(self) -> Sequence[Dose]:
-        added = (Dose(dose.time, quantity(self, dose.amount), dose.state) for dose in self._added)
-        return [*super().scheduled_doses(), *added]
-
-    def _also_described(self) -> dict[str, Any]:
-        added = [[dose.time, dose.amount, dose.state] for dose in self._added]
-        return getattr(super(), "_also_described", dict)() | {"added doses": added}
-
-
-class _Driven(PhysicsPrior):
-    """While the field runs, a parameter reads as its table's value at that time."""
-
-    _tables: torch.nn.ModuleDict
+        """Each added amount is an attribute, so that a run can have its own."""
+        added = (Dose(dose.time, quantity(self.prior, dose.amount), dose.state) for dose in self.doses)
+        return [*type(self.prior).scheduled_doses(self.prior), *added]
 
     def vector_field(self, t: Tensor, y: Tensor) -> Tensor:
-        return self._with_inputs(super().vector_field, t, y)
+        return self._with_inputs(type(self.prior).vector_field, t, y)
 
-    def _with_inputs(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, y: Tensor) -> Tensor:
-        now = {key.removeprefix("of_"): table(t) for key, table in self._tables.items()}
-        before = {name: vars(self)[name] for name in now}
-        vars(self).update(now)
-        try:
-            return function(t, y)
-        finally:
-            vars(self).update(before)
-
-    def _also_described(self) -> dict[str, Any]:
-        tables = {key.removeprefix("of_"): table for key, table in self._tables.items()}
-        return getattr(super(), "_also_described", dict)() | {"added inputs": tables}
-
-
-class _DrivenObservable(_Driven):
     def observable(self, t: Tensor, y: Tensor) -> Tensor:
-        return self._with_inputs(super().observable, t, y)
+        return self._with_inputs(type(self.prior).observable, t, y)
+
+    def _with_inputs(self, method: Callable[..., Tensor], t: Tensor, y: Tensor) -> Tensor:
+        """While it runs, a parameter reads as its table's value at that time."""
+        places = [(vars(self.prior), key.removeprefix("of_")) for key in self.tables]
+        with swapped(places, [table(t) for table in self.tables.values()]):
+            return method(self.prior, t, y)
+
+    def described(self) -> dict[str, Any]:
+        found: dict[str, Any] = getattr(type(self.prior), "__described__", lambda _: {})(self.prior)
+        if self.doses:
+            found["added doses"] = [[dose.time, dose.amount, dose.state] for dose in self.doses]
+        if self.tables:
+            found["added inputs"] = {key.removeprefix("of_"): table for key, table in self.tables.items()}
+        return found | dict.fromkeys(("scheduled_doses", "vector_field", "observable"), ...)
+
+
+def _additions(prior: PhysicsPrior, *methods: str) -> _Additions:
+    additions: _Additions = vars(prior).setdefault("_additions", _Additions(prior))
+    vars(prior).update(
+        {name: getattr(additions, name) for name in methods}, __described__=additions.described
+    )
+    return additions
 
 
 def quantity(prior: PhysicsPrior, name: str) -> Any:
@@ -76,27 +76,12 @@ def quantity(prior: PhysicsPrior, name: str) -> Any:
 
 def add_doses(prior: PhysicsPrior, doses: list[Dose]) -> None:
     """Each dose's amount is the name of one of the model's quantities."""
-    _extend(prior, _Dosed)
-    vars(prior)["_added"] = doses
+    _additions(prior, "scheduled_doses").doses = doses
 
 
 def drive(prior: PhysicsPrior, name: str, table: Input) -> None:
     """Let a parameter that the model reads as a number follow a table."""
-    if not isinstance(prior, _Driven):
-        _extend(prior, _Driven if type(prior).observable is PhysicsPrior.observable else _DrivenObservable)
-        prior._tables = torch.nn.ModuleDict()
+    tables = _additions(prior, "vector_field", "observable").tables
+    tables[f"of_{name}"] = table
+    setattr(prior, "_tables", tables)  # so that the solver finds them, and the state_dict has them  # noqa: B010
     setattr(prior, name, table.values[0].item())  # what the initial value reads
-    prior.get_submodule("_tables").add_module(f"of_{name}", table)
-
-
-def own_class(prior: PhysicsPrior) -> type:
-    """The model's class before anything was added to it."""
-    kind = type(prior)
-    while kind.__bases__[0] in (_Dosed, _Driven, _DrivenObservable):
-        kind = kind.__bases__[1]
-    return kind
-
-
-def _extend(prior: PhysicsPrior, mixin: type[PhysicsPrior]) -> None:
-    if not isinstance(prior, mixin):
-        prior.__class__ = type(type(prior).__name__, (mixin, type(prior)), {})

@@ -1,7 +1,6 @@
-"""Running independent, seeded jobs on every core, with one CSV row for each.
+"""Running independent, seeded jobs here or on every core, with one row in a `Store` for each.
 
 A job's row depends on the job alone, so neither the number of workers nor an interruption changes it.
-Another launcher can call `execute` wherever it likes, and hand the rows to a `RunTable`.
 """
 
 import hashlib
@@ -13,23 +12,21 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import torch
-
+from fenrir_torch.jobs.store import CUT_SHORT, Store
 from fenrir_torch.jobs.table import RunTable, cell
+from fenrir_torch.jobs.threads import one_thread, one_thread_each
 
 if TYPE_CHECKING:
     from collections.abc import Generator
 
     from pandas import DataFrame
 
-Row = dict[str, Any]
-
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+from fenrir_torch.jobs.store import Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,7 @@ def seed_for(seed: int, *labels: str | int | float) -> int:
     return int.from_bytes(digest[:8], "big") >> 1
 
 
-def execute(job: Job) -> Row:
+def execute(job: Job) -> Outcome:
     """The job's row. An exception makes its `status` "failed", and warnings go into a column."""
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
@@ -57,6 +54,8 @@ def execute(job: Job) -> Row:
         try:
             outcome = {"status": "ok", "reason": None, **job.work()}
         except Exception as error:
+            if type(error).__name__ in CUT_SHORT:
+                raise
             outcome = {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
     said = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
     return {**job.key, **outcome, "seconds": round(time.perf_counter() - began, 3), "warnings": said}
@@ -77,27 +76,26 @@ def run_jobs(
         raise ValueError(f"workers must be a whole number, 1 or more, or null for all cores, got {workers!r}")
     if not jobs or any(job.key.keys() != jobs[0].key.keys() for job in jobs):
         raise ValueError("there must be at least one job, and all keys must have the same names")
-
-    def identity(row: Mapping[str, Any]) -> tuple[str, ...]:
-        return tuple(cell(row.get(name)) for name in jobs[0].key)
-
-    if len({identity(job.key) for job in jobs}) < len(jobs):
+    if len({tuple(map(cell, job.key.values())) for job in jobs}) < len(jobs):
         raise ValueError("two jobs have the same key, so their rows could not be told apart")
-    table = RunTable(path)
-    done = {identity(row) for row in table.rows}
-    waiting = [job for job in jobs if identity(job.key) not in done]
-    count, failed = min(workers or cores(), len(waiting)), 0
-    with (
-        closing(_in_workers(waiting, count) if count > 1 else _here(waiting)) as rows,
-        tqdm(total=len(jobs), initial=len(jobs) - len(waiting), unit="run", disable=not progress) as bar,
-    ):
-        for row in rows:
-            table.add(row)
+    table, failed = RunTable(path), 0
+    done = sum(table.get(job.key) is not None for job in jobs)
+    with tqdm(total=len(jobs), initial=done, unit="run", disable=not progress) as bar:
+        for _, row in complete(jobs, table, workers or cores()):
             failed += row["status"] == "failed"
             bar.set_postfix(failed=failed, refresh=False)
             bar.update()
-    found = {identity(row): row for row in table.rows}
-    return table.frame([found[identity(job.key)] for job in jobs])
+    return table.frame(job.key for job in jobs)
+
+
+def complete(jobs: Sequence[Job], store: Store, workers: int = 1) -> Iterator[tuple[Job, Outcome]]:
+    """Do the jobs that the store lacks, and give each as it is stored."""
+    waiting = [job for job in jobs if store.get(job.key) is None]
+    count = min(workers, len(waiting))
+    with closing(_in_workers(waiting, count) if count > 1 else _here(waiting)) as ended:
+        for job, row in ended:
+            store.put(job.key, row)
+            yield job, row
 
 
 def cores() -> int:
@@ -105,20 +103,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _here(jobs: Sequence[Job]) -> "Generator[Row]":
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield from map(execute, jobs)
-    finally:
-        torch.set_num_threads(threads)
+def _here(jobs: Sequence[Job]) -> "Generator[tuple[Job, Outcome]]":
+    for job in jobs:
+        with one_thread():
+            row = execute(job)
+        yield job, row
 
 
-def _in_workers(jobs: Sequence[Job], count: int) -> "Generator[Row]":
+def _in_workers(jobs: Sequence[Job], count: int) -> "Generator[tuple[Job, Outcome]]":
     """Each worker is a pool of its own, so that one that dies takes only its own job with it."""
     waiting = deque(jobs)
     idle = [_worker() for _ in range(count)]
-    busy: dict[Future[Row], tuple[Job, ProcessPoolExecutor]] = {}
+    busy: dict[Future[Outcome], tuple[Job, ProcessPoolExecutor]] = {}
     try:
         while waiting or busy:
             while waiting and idle:
@@ -135,7 +131,7 @@ def _in_workers(jobs: Sequence[Job], count: int) -> "Generator[Row]":
                     worker = _worker()
                 del busy[future]
                 idle.append(worker)
-                yield row
+                yield job, row
     finally:
         for worker in (*idle, *(worker for _, worker in busy.values())):
             worker.shutdown(cancel_futures=True)
@@ -143,16 +139,3 @@ def _in_workers(jobs: Sequence[Job], count: int) -> "Generator[Row]":
 
 def _worker() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))  # forking torch's threads can hang
-
-
-@contextmanager
-def one_thread_each() -> Iterator[None]:
-    """Numerical libraries read these as they load, so a worker must inherit them."""
-    before = {name: os.environ[name] for name in _THREAD_VARIABLES if name in os.environ}
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    try:
-        yield
-    finally:
-        for name in _THREAD_VARIABLES:
-            del os.environ[name]
-        os.environ.update(before)

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fenrir_torch.jobs.runner import Job, Row, execute
-from fenrir_torch.jobs.store import Store
-from fenrir_torch.jobs.threads import one_thread
+from fenrir_torch.jobs.folder import Folder
+from fenrir_torch.jobs.runner import Job, complete
+from fenrir_torch.jobs.store import Outcome
 
 GATHER = "gather"  # in place of a shard's number
 KEYS = ("shard", "shards")
@@ -20,10 +20,10 @@ class ShareDone(Exception):
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class Gathered:
     """`rows` has the tasks that ended, well or not, in order. `problems` names the failed and missing."""
 
-    rows: list[Row]
+    rows: list[Outcome]
     missing: list[Mapping[str, Any]]
     problems: list[str]
 
@@ -49,7 +49,7 @@ def check(settings: Mapping[str, Any]) -> None:
         raise ValueError("jobs cannot overwrite, as each would delete the others' work; choose a new output")
 
 
-def outcomes(tasks: Sequence[Job], store: Store, settings: Mapping[str, Any]) -> Outcomes:
+def outcomes(tasks: Sequence[Job], store: Folder, settings: Mapping[str, Any]) -> Gathered:
     """Do what is left of this process's share: every task without a `shard`, and none when gathering.
 
     Raises:
@@ -62,21 +62,19 @@ def outcomes(tasks: Sequence[Job], store: Store, settings: Mapping[str, Any]) ->
         return _collect(tasks, store, shards)
     store.claim(settings)
     own = [task for index, task in enumerate(tasks) if shard in (None, shard_of(index, shards))]
-    waiting = [task for task in own if store.get(task.key) is None]
-    with one_thread():
-        for task in waiting:
-            row = execute(task)
-            store.put(task.key, row)
-            print(f"{_named(task.key)}: {row['reason'] or 'done'} ({row['seconds']:.1f} s)", flush=True)
+    new = 0
+    for task, row in complete(own, store):
+        print(f"{_named(task.key)}: {row['reason'] or 'done'} ({row['seconds']:.1f} s)", flush=True)
+        new += 1
     if shard is None:
         return _collect(tasks, store, shards)
     raise ShareDone(
-        f"Shard {shard} of {shards} has its {len(own)} tasks, {len(waiting)} of them new. "
+        f"Shard {shard} of {shards} has its {len(own)} tasks, {new} of them new. "
         f"When all have ended: fenrir-train experiment=gather output={store.output}"
     )
 
 
-def _collect(tasks: Sequence[Job], store: Store, shards: int) -> Outcomes:
+def _collect(tasks: Sequence[Job], store: Folder, shards: int) -> Gathered:
     found = [store.get(task.key) for task in tasks]
     problems = [
         f"{_named(task.key)} failed in shard {shard_of(index, shards)}: {row['reason']}"
@@ -84,7 +82,7 @@ def _collect(tasks: Sequence[Job], store: Store, shards: int) -> Outcomes:
         if row is not None and row["status"] == "failed"
     ]
     if len(problems) > _LISTED:
-        problems[_LISTED:] = [f"{len(problems) - _LISTED} more failed; the reasons are in {store.folder}"]
+        problems[_LISTED:] = [f"{len(problems) - _LISTED} more failed; the reasons are in {store.path}"]
     absent = [index for index, row in enumerate(found) if row is None]
     if absent:
         unfinished = ",".join(map(str, sorted({shard_of(index, shards) for index in absent})))
@@ -93,7 +91,7 @@ def _collect(tasks: Sequence[Job], store: Store, shards: int) -> Outcomes:
             f"{len(absent)} of {len(tasks)} tasks are missing ({names}{'; ...' * (len(absent) > _LISTED)}) "
             f"because shard={unfinished} did not finish; repeat the launch, which does only what is left"
         )
-    return Outcomes([row for row in found if row], [tasks[index].key for index in absent], problems)
+    return Gathered([row for row in found if row], [tasks[index].key for index in absent], problems)
 
 
 def _named(key: Mapping[str, Any]) -> str:

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 from fenrir_torch.fitting import intervals
-from fenrir_torch.fitting.description import Likelihood, data_in, runs_in
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference import Band, Prediction, predict
+from fenrir_torch.joint import Likelihood, data_in, runs_in
+from fenrir_torch.noise import FAMILIES, Noise
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
 
 if TYPE_CHECKING:
@@ -133,7 +134,7 @@ class _Run:
         if len(self.labels) != columns:
             raise ValueError(f"labels must name each of the {columns} columns of u, got {labels!r}")
         self.doses = np.unique(doses[doses <= t.max()])
-        self.logged = np.broadcast_to(np.array(likelihood.noise) == "lognormal", columns)
+        self.family = Noise(likelihood.noise)
         known = likelihood.point_var
         self.known = None if known is None else known.numpy(force=True).reshape(*known.shape[:-2], len(t), -1)
         since = np.unique(t[t > self.t0]) - self.t0
@@ -185,9 +186,15 @@ class _Run:
         """As from `predict(noise=True)`, without differentiating the solution a second time."""
         mean, _, upper = self.curve.observed
         width = intervals.quantile(self.result, self.level) * math.sqrt(intervals.inflation(self.result))
-        half = np.where(self.logged, np.where(mean > 0, np.log(upper / mean), 0.0), upper - mean)
-        half = np.hypot(half, width * np.sqrt(self._noise()))
-        return Band(mean, *(np.where(self.logged, mean * np.exp(x), mean + x) for x in (-half, half)))
+        half = np.hypot(self._scaled(upper) - self._scaled(mean), width * np.sqrt(self._noise()))
+        return Band(mean, *(np.where(np.isnan(end), mean, end) for end in self._around(mean, half)))
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        """On the scale on which the noise is Gaussian."""
+        return self.family.scaled(torch.tensor(values)).numpy()
+
+    def _around(self, values: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
+        return [self.family.natural(torch.tensor(self._scaled(values) + x)).numpy() for x in (-half, half)]
 
     def _noise(self) -> Any:
         noise = self.likelihood.noise_var
@@ -212,9 +219,10 @@ class _Run:
         if self.known is None:
             axes.plot(t.ravel(), u.ravel(), "o", label="data", **style)
         else:
-            known = np.broadcast_to(self.known[..., column], u.shape).ravel()
-            reach = NormalDist().inv_cdf((1 + self.level) / 2) * np.sqrt(np.where(known > 0, known, np.nan))
-            bars = abs(u.ravel() * np.expm1([-reach, reach])) if self.logged[column] else reach
+            reach = NormalDist().inv_cdf((1 + self.level) / 2) * np.sqrt(
+                np.where(self.known > 0, self.known, np.nan)
+            )
+            bars = abs(np.subtract(self._around(self.u, reach), self.u))[..., column].reshape(2, -1)
             label = f"data with known {percent} range"
             axes.errorbar(t.ravel(), u.ravel(), bars, fmt="o", elinewidth=1, label=label, **style)
         axes.plot(self.curve.times, self.curve.observed.mean[:, column], color="C0", label="fit")
@@ -250,14 +258,15 @@ class _Run:
         fitted = likelihood.observe(self.t, states).numpy(force=True)
         variances = self._noise() + (0.0 if self.known is None else self.known)
         with np.errstate(all="ignore"):
-            return np.where(self.logged, np.log(self.u / fitted), self.u - fitted) / np.sqrt(variances)
+            return (self._scaled(self.u) - self._scaled(fitted)) / np.sqrt(variances)
 
     def draw_residuals(self, axes: "Axes", column: int) -> None:
         if self.result.objective != "fenrir":
             remark(axes, f"No residuals: {_NO_CURVE.format(self.result.objective)}.")
             return
         t, residuals = np.broadcast_arrays(self.t, self.residuals[..., column])
-        label = "(data − fit) / noise deviation" + ", in logarithms" * bool(self.logged[column])
+        scale = FAMILIES[self.family.names(self.u.shape[-1])[column]].scale
+        label = "(data − fit) / noise deviation" + f", in {scale}" * bool(scale)
         axes.plot(t.ravel(), residuals.ravel(), "o", color="0.2", ms=4 if t.size < 200 else 1.5, label=label)
         axes.axhspan(-1.96, 1.96, color="C0", alpha=0.13, linewidth=0, label="95% of the noise")
         axes.axhline(0, color="C0", linewidth=1)

@@ -1,11 +1,13 @@
-"""What the modules hand to a backend, and the notation that both backends share.
+"""A model and its data, bound and checked: the one input of every backend. And the notation that they share.
 
 Shapes::
 
     d       states                  q   order of the prior
     n       d (q + 1)               N   steps, so N + 1 nodes with node 0 at t0
     M       scalar observations     R   restarts, the first being t0
-    p       observables             ... batch axes, which broadcast
+    p       observables             K   doses
+    T, C    a table's times and columns
+    ...     batch axes, which broadcast
 
 The filter's state x stacks Taylor coefficients in the grid's time unit τ::
 
@@ -14,13 +16,16 @@ The filter's state x stacks Taylor coefficients in the grid's time unit τ::
 so every block of x has the units of y, whatever the units of time.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fenrir_torch.posterior import Posterior
 from fenrir_torch.support.arrays import Field, Floats, Indices
 
 Linearization = Literal["ek0", "ek1", "diagonal", "ieks"]
@@ -28,7 +33,7 @@ Linearization = Literal["ek0", "ek1", "diagonal", "ieks"]
 # "fenrir" is the paper's marginal likelihood p(u | z). "tracking" runs one forward filter on the ODE and
 # the data together, linearises at its data-conditioned mean, and sums the data's prediction errors.
 # "joint" is the same filter, but adds those of the ODE: it gives p(u, z).
-Objective = Literal["fenrir", "tracking", "joint"]
+Sweep = Literal["fenrir", "tracking", "joint"]
 
 # What a user or a stage may minimise. "dalton" is "joint" minus the same without data (Wu and Lysy, 2024).
 Criterion = Literal["fenrir", "tracking", "dalton"]
@@ -49,42 +54,77 @@ class Grid:
     nudges: Floats  # (N + 1,), zero except at restarts
     restarts: Indices  # (R,), sorted nodes, starting with 0
 
+    @cached_property
+    def midpoints(self) -> Floats:
+        return (self.times[1:] + self.times[:-1]) / 2
+
+    def restart_numbers(self) -> Indices:
+        """For each node, which restart it is, or −1."""
+        numbers = np.full(len(self.times), -1)
+        numbers[self.restarts] = np.arange(len(self.restarts))
+        return numbers
+
+
+class Observations(NamedTuple):
+    """A table with independent Gaussian noise: values = rows · observable + noise.
+
+    The variances and rows broadcast against it, so what all times have in common is there once.
+    """
+
+    nodes: Indices  # (T,), in any order; a row of the table at node −1 is left out
+    values: Tensor  # (..., T, C), NaN where missing
+    variances: Tensor  # to (..., T, C)
+    rows: Tensor | None = None  # to (..., T, C, p); None reads each observable in turn
+
+    def in_order(self) -> Indices:
+        """The rows of the table that count, by their nodes."""
+        order = np.argsort(self.nodes, kind="stable")
+        return order[self.nodes[order] >= 0]
+
+    def flat(self, cells: Tensor) -> Tensor:
+        """The values or the variances as (..., M), in that order."""
+        return cells.expand(*cells.shape[:-2], *self.values.shape[-2:])[
+            ..., self.in_order().tolist(), :
+        ].flatten(-2)
+
+
+class Impulses(NamedTuple):
+    """Doses, which are added to y at restarts after t0, before the observations there."""
+
+    restarts: Indices  # (K,), which one; 0 for a dose that is not given after t0
+    amounts: Tensor  # (..., K, d)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An initial value problem with its Gauss–Markov prior.
+    """An initial value problem with its Gauss–Markov prior, and any data.
 
     `field` and `observable` take a 0-d time and states with exactly the shape of `y0`.
     """
 
     field: Field
     y0: Tensor  # (..., d), expanded to the batch of parameter sets
-    diffusion: Tensor  # (..., d), κ in the model's own units; expands to the shape of y0
+    diffusion: Tensor  # κ in the model's own units; expands to the shape of y0
     order: int
     linearization: Linearization
     grid: Grid
-    jumps: Tensor | None = None  # (..., R, d), added to y at restarts after t0, before their observations
+    observations: Observations | None = None
+    sweep: Sweep = "fenrir"
+    doses: Impulses | None = None
     observable: Field | None = None  # to (..., p), linearised at the filter's mean; None is y itself
 
     @property
-    def scaled_diffusion(self) -> Tensor:
-        """κ with time measured in τ."""
-        return self.diffusion * self.grid.unit ** (2 * self.order + 1)
+    def per_unit(self) -> float:
+        """Takes κ to time measured in τ."""
+        return float(self.grid.unit ** (2 * self.order + 1))
 
-
-class Observations(NamedTuple):
-    """Independent scalar observations: values = rows · observable(node) + noise."""
-
-    nodes: Indices  # (M,), sorted
-    rows: Tensor  # (..., M, p)
-    values: Tensor  # (..., M), NaN where missing
-    variances: Tensor  # (..., M)
-
-
-class Readings(Observations):
-    """Observations of one state each. The rows are (M, 2), and constant: a weight, and the state's index."""
-
-    __slots__ = ()
+    @cached_property
+    def jumps(self) -> Tensor | None:
+        """The doses summed at each restart, (..., R, d). The first row means nothing."""
+        if self.doses is None:
+            return None
+        given = self.doses.restarts == np.arange(len(self.grid.restarts))[:, None]
+        return self.y0.new_tensor(given) @ self.doses.amounts
 
 
 class Solution(NamedTuple):
@@ -94,3 +134,18 @@ class Solution(NamedTuple):
     corrections: Floats  # (..., N + 1, d), what the ODE update added to the mean: about the local error
     misfit: Floats  # (...), mean squared standardised ODE residual: κ times this is the quasi-ML diffusion
     residuals: Floats  # (..., M), the observations minus what the mean predicts; NaN where missing
+
+
+NumericField = Callable[[float, Floats], Floats]
+
+
+class Backend(NamedTuple):
+    """What runs a `Problem`. All backends give the same numbers."""
+
+    name: str
+    least_steps: int  # so many cost next to nothing
+    most_steps: int  # that an adapted grid may have
+    negative_log_likelihood: Callable[[Problem], Tensor]  # for each member; inf where the filter broke down
+    posterior: Callable[[Problem, Indices], Posterior]  # at those nodes
+    solve: Callable[[Problem], Solution]
+    on_arrays: Callable[[Any, Tensor], NumericField]  # a field, for flat NumPy states like this y0

@@ -28,11 +28,7 @@ def distinct(t0: float, times: Floats) -> Floats:
 
 def locate(grid: Grid, times: Floats) -> Indices:
     """The node nearest to each time."""
-    return _nearest(grid.times, times)
-
-
-def _nearest(nodes: Floats, times: Floats) -> Indices:
-    return np.searchsorted((nodes[1:] + nodes[:-1]) / 2, times)
+    return grid.midpoints.searchsorted(times)
 
 
 def count_steps(knots: Floats, spacing: Spacing) -> Floats:
@@ -85,7 +81,7 @@ def build_grid(
         np.zeros(1, np.int64),
     )
     if switches is not None and switches.size:
-        nodes = _nearest(times, switches)
+        nodes = np.searchsorted((times[1:] + times[:-1]) / 2, switches)
         nudges[nodes] = 4 * rounding(np.abs(times[nodes]) + np.append(steps, 0.0)[nodes])
         restarts = np.union1d(restarts, nodes)
     return Grid(times, _enforced(clock, restarts, order), unit, weights, nudges, restarts)

@@ -1,4 +1,4 @@
-"""From a table of observations to independent scalar ones."""
+"""Checking a table of observations, and making its noise independent."""
 
 from typing import Any
 
@@ -55,14 +55,6 @@ def check_matrix(matrix: Tensor | None, columns: int, count: int, what: str) -> 
         )
 
 
-def check_logarithms(table: Tensor, logged: Tensor) -> None:
-    if len(bad := ((table <= 0) & logged).nonzero()):
-        raise ValueError(
-            f"log-normal noise needs positive data, but u{bad[0].tolist()} is {brief(table[tuple(bad[0])])}; "
-            "make it NaN if it is missing or below detection, or use Gaussian noise for that column"
-        )
-
-
 def known_variances(point_var: Tensor, table: Tensor) -> Tensor:
     """Checked against the table, and 1 where a value is missing."""
     known = point_var.unsqueeze(-1) if point_var.ndim == 1 and table.shape[-1] == 1 else point_var
@@ -99,42 +91,22 @@ def check_noise_shape(noise: Tensor, columns: int) -> None:
         )
 
 
-def scalar_observations(
-    nodes: Indices, table: Tensor, rows: Tensor, noise: Tensor | None, known: Tensor | None
+def independent(
+    nodes: Indices, table: Tensor, rows: Tensor | None, noise: Tensor | None, known: Tensor | None
 ) -> Observations:
-    """One observation for each cell of `table`, whose rows were taken at `nodes`.
-
-    `rows` is (..., times or 1, columns, p). The noise is `noise` plus the variances `known` for each cell.
-    """
-    times, columns = table.shape[-2:]
-    if noise is not None and is_covariance(noise):
-        covariance = (noise + noise.mT).unsqueeze(-3) / 2
-        rows, table, variances = _decorrelate(
-            table, rows, covariance if known is None else covariance + known.diag_embed()
-        )
-    elif noise is not None:
-        variances = noise.reshape(*noise.shape[:-1], 1, -1)
-        variances = (
-            variances.expand(*noise.shape[:-1], times, columns) if known is None else variances + known
-        )
-    else:
-        assert known is not None
-        variances = known
-    rows = rows.expand(*rows.shape[:-3], times, -1, -1)
-    if (nodes[1:] < nodes[:-1]).any():
-        order = np.argsort(nodes, kind="stable")
-        nodes, rows, table, variances = (
-            nodes[order],
-            rows[..., order, :, :],
-            table[..., order, :],
-            variances[..., order, :],
-        )
+    """The noise is `noise`, as a likelihood has it, plus the variances `known` for each cell."""
+    if noise is None:
+        return Observations(nodes, table, table.new_ones(()) if known is None else known, rows)
+    if not is_covariance(noise):
+        variances = noise.unsqueeze(-2) if noise.ndim > 1 else noise
+        return Observations(nodes, table, variances if known is None else variances + known, rows)
+    covariance = (noise + noise.mT).unsqueeze(-3) / 2
     return Observations(
-        np.repeat(nodes, columns), rows.flatten(-3, -2), table.flatten(-2), variances.flatten(-2)
+        nodes, *_decorrelate(table, rows, covariance if known is None else covariance + known.diag_embed())
     )
 
 
-def _decorrelate(table: Tensor, rows: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _decorrelate(table: Tensor, rows: Tensor | None, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """With R = L D Lᵀ over the columns seen at each time, L⁻¹u has independent noise D, and det L = 1."""
     seen = ~table.isnan()
     identity = torch.eye(table.shape[-1], dtype=table.dtype, device=table.device)
@@ -142,4 +114,4 @@ def _decorrelate(table: Tensor, rows: Tensor, covariance: Tensor) -> tuple[Tenso
     deviations = factor.diagonal(dim1=-2, dim2=-1)
     mixing = deviations.unsqueeze(-1) * torch.linalg.solve_triangular(factor, identity, upper=False)
     values = (mixing @ torch.where(seen, table, 0.0).unsqueeze(-1)).squeeze(-1)
-    return mixing @ rows, torch.where(seen, values, torch.nan), deviations**2
+    return torch.where(seen, values, torch.nan), deviations**2, mixing if rows is None else mixing @ rows

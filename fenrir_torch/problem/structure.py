@@ -1,9 +1,6 @@
 """When the covariance falls into one block for each state, and how large it may be when it does not."""
 
-import torch
-from torch import Tensor
-
-from fenrir_torch.problem import Linearization, Observations, Readings
+from fenrir_torch.problem import Linearization
 
 FEWEST_BLOCKS = 8  # states; with fewer the dense kernels are fast enough to spare compiling a second set
 LARGEST_DENSE = 3000  # rows of a covariance; a gradient then takes some gigabytes
@@ -32,23 +29,3 @@ def require_room(states: int, order: int, remedy: str) -> None:
             f"{states} states at order {order} need a dense covariance of {size} rows at every step, "
             f"and the limit is {LARGEST_DENSE}. {remedy}; or use fewer states or a lower order."
         )
-
-
-def reading_rows(matrix: Tensor | None, like: Tensor) -> Tensor | None:
-    """The rows of `Readings` for the columns of the table `like`; None unless each reads a single state."""
-    if matrix is None:
-        states = torch.arange(like.shape[-1], dtype=like.dtype, device=like.device)
-        return torch.stack([torch.ones_like(states), states], -1)
-    if matrix.ndim > 2 or matrix.requires_grad or (matrix.count_nonzero(-1) > 1).any():
-        return None
-    return torch.stack([matrix.sum(-1), matrix.abs().argmax(-1)], -1).to(like.dtype)
-
-
-def in_full(observations: Observations, states: int) -> Observations:
-    """The same with a row of weights for each, if they are `Readings`."""
-    if not isinstance(observations, Readings):
-        return observations
-    nodes, rows, values, variances = observations
-    weights, places = rows.detach().split(1, -1)
-    full = rows.new_zeros(len(nodes), states).scatter(-1, places.long(), weights)
-    return Observations(nodes, full, values, variances)

@@ -2,15 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch import filtering
 from fenrir_torch.events import Input
-from fenrir_torch.problem import Criterion, Grid, Linearization, Observations, Problem, Solution
+from fenrir_torch.posterior import Posterior
+from fenrir_torch.problem import (
+    Backend,
+    Criterion,
+    Grid,
+    Impulses,
+    Linearization,
+    NumericField,
+    Observations,
+    Problem,
+    Solution,
+    Sweep,
+)
 from fenrir_torch.problem.grid import Spacing, build_grid, distinct, locate
 from fenrir_torch.problem.mesh import Mesh, ramp
 from fenrir_torch.support.arrays import Field, Floats, rounding
@@ -23,9 +33,9 @@ _FIRST_STEP = 1e-7  # after a singular start, as a share of the others
 _grids: Memo[Grid] = Memo(count=16, room=2**24)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, kw_only=True, slots=True)
 class System:
-    backend: ModuleType  # fenrir_torch.filtering or fenrir_torch.compiled.backend
+    backend: Backend
     field: Field
     y0: Tensor  # with any dose at t0
     t0: float
@@ -35,14 +45,14 @@ class System:
     doses: tuple[Floats, Tensor] | None  # times (K,) and jumps (..., K, d)
     inputs: Sequence[Input]
     singular: bool  # the solution lacks derivatives at t0
+    moving: bool  # the time of a switch or dose depends on something that needs a gradient
     thresholds: bool  # the field may change formula by the state
     observable: Field | None
     observed: int  # p
     diffusion: Tensor | None  # the prior's
 
-    @property
-    def backend_name(self) -> str:
-        return "torch" if self.backend is filtering else "compiled"
+    def numeric_field(self) -> NumericField:
+        return self.backend.on_arrays(self.field, self.y0)
 
     def knots(self, times: Floats) -> Floats:
         """t0, the times, and the switches among them."""
@@ -79,41 +89,57 @@ class System:
         """The κ under which a longest step adds about this variance to each state."""
         return self.y0.new_tensor(variance / grid.unit ** (2 * self.order + 1))
 
-    def jumps(self, grid: Grid) -> Tensor | None:
-        """The doses, summed at each restart."""
-        if self.doses is None:
-            return None
-        times, jumps = self.doses
-        given = (locate(grid, times) == grid.restarts[:, None]) & (times <= grid.times[-1] + rounding(times))
-        return (self.y0.new_tensor(given) @ jumps).expand(*self.y0.shape[:-1], -1, -1)
-
-    def problem(self, grid: Grid, diffusion: Tensor | None) -> Problem:
+    def problem(
+        self,
+        grid: Grid,
+        diffusion: Tensor | None,
+        observations: Observations | None = None,
+        sweep: Sweep = "fenrir",
+    ) -> Problem:
         """The problem on a grid; without a diffusion, the limit in which the solver is taken as exact."""
-        diffusion = self.diffusion_for(grid, NEGLIGIBLE) if diffusion is None else diffusion
-        options = self.order, self.linearization, grid, self.jumps(grid), self.observable
-        return Problem(self.field, self.y0, diffusion.expand(self.y0.shape), *options)
+        doses = None
+        if self.doses is not None:
+            times, amounts = self.doses
+            restarts = grid.restart_numbers()[locate(grid, times)].clip(min=0)
+            doses = Impulses(np.where(times <= grid.times[-1] + rounding(times), restarts, 0), amounts)
+        return Problem(
+            field=self.field,
+            y0=self.y0,
+            diffusion=self.diffusion_for(grid, NEGLIGIBLE) if diffusion is None else diffusion,
+            order=self.order,
+            linearization=self.linearization,
+            grid=grid,
+            observations=observations,
+            sweep=sweep,
+            doses=doses,
+            observable=None if observations is None else self.observable,
+        )
 
     def negative_log_likelihood(
         self,
         grid: Grid,
         diffusion: Tensor | None,
-        observations: Observations | None,
-        objective: Criterion = "fenrir",
+        observations: Observations,
+        criterion: Criterion = "fenrir",
     ) -> Tensor:
-        """The objective; inf where the filter broke down, which makes a line search step back."""
-        problem, compute = self.problem(grid, diffusion), self.backend.negative_log_likelihood
-        if objective == "dalton":
-            difference = compute(problem, observations, "joint") - compute(problem, None, "joint")
-            return torch.where(difference.isfinite(), difference, torch.inf)
-        nll: Tensor = compute(problem, observations, objective)
-        return nll
+        """inf where the filter broke down, which makes a line search step back."""
+        compute = self.backend.negative_log_likelihood
+        if criterion != "dalton":
+            return compute(self.problem(grid, diffusion, observations, criterion))
+        with_data, without = (
+            compute(self.problem(grid, diffusion, x, "joint")) for x in (observations, None)
+        )
+        return torch.where((difference := with_data - without).isfinite(), difference, torch.inf)
+
+    def posterior(
+        self, grid: Grid, diffusion: Tensor | None, times: Floats, observations: Observations | None = None
+    ) -> Posterior:
+        return self.backend.posterior(self.problem(grid, diffusion, observations), locate(grid, times))
 
     def solve(
         self, grid: Grid, diffusion: Tensor | None = None, observations: Observations | None = None
     ) -> Solution:
-        with torch.no_grad():
-            solution: Solution = self.backend.solve(self.problem(grid, diffusion), observations)
-        return solution
+        return self.backend.solve(self.problem(grid, diffusion, observations, "tracking"))
 
     def calibrated_diffusion(self, grid: Grid, sizes: Floats | float) -> Tensor:
         """The κ that the ODE's residuals call for, by quasi-maximum likelihood, in proportion to sizes²."""

@@ -4,17 +4,16 @@ A filter on a fixed grid that is too coarse gives numbers that say nothing about
 integrator that picks its own steps, stiff or not, does.
 """
 
-import warnings
-from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
+from fenrir_torch.errors import ignoring
 from fenrir_torch.problem.mesh import at_ends, neighbourhood
 from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.trials import exclusive
 
 FLOOR = 1e-3  # of a state's size: smaller values are not resolved to their own precision
 
@@ -74,7 +73,7 @@ def _integrate(
     from scipy.integrate import ODEintWarning, odeint
 
     grid = system.grid(np.array([end]), np.inf) if end > system.t0 else None
-    y, field = system.y0.numpy(force=True).ravel(), numeric_field(system)
+    y, field = system.y0.numpy(force=True).ravel(), system.numeric_field()
     times, states = [system.t0], [y]
     if grid is None:
         return np.array(times), np.array(states)
@@ -84,44 +83,17 @@ def _integrate(
         states.append(y.copy())
         return field(t, y)
 
-    jumps, band = system.jumps(grid), system.y0.shape[-1] - 1 if system.y0.ndim > 1 else None
+    jumps, band = system.problem(grid, None).jumps, system.y0.shape[-1] - 1 if system.y0.ndim > 1 else None
     for k, (a, b) in enumerate(pairwise(np.union1d(grid.restarts, [len(grid.times) - 1]))):
         if k and jumps is not None:
-            y = y + jumps[..., k, :].numpy(force=True).ravel()
+            y = y + jumps[..., k, :].expand(system.y0.shape).numpy(force=True).ravel()
         span = grid.times[a] + grid.nudges[a], grid.times[b] - grid.nudges[b]
         if span[1] - span[0] < 1e-12 * abs(span[1]):
             continue
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", ODEintWarning)
-            try:
-                y = odeint(
-                    noted,
-                    y,
-                    span,
-                    tfirst=True,
-                    rtol=rtol,
-                    atol=atol,
-                    tcrit=span[1:],
-                    mxstep=most,
-                    ml=band,
-                    mu=band,
-                )[1]
-            except ODEintWarning:
-                return None
-        if not np.isfinite(y).all():
+        options = {"tcrit": span[1:], "mxstep": most, "ml": band, "mu": band, "full_output": True}
+        # In older SciPy, LSODA keeps its state in global variables.
+        with exclusive, ignoring(ODEintWarning), np.errstate(all="ignore"):
+            (_, y), report = odeint(noted, y, span, tfirst=True, rtol=rtol, atol=atol, **options)
+        if "successful" not in report["message"] or not np.isfinite(y).all():
             return None
     return np.array(times), np.nan_to_num(np.array([*states, y]), posinf=0.0, neginf=0.0)
-
-
-def numeric_field(system: System) -> Callable[[float, Floats], Floats]:
-    """The field on flat NumPy arrays."""
-    if system.backend_name == "compiled":
-        numeric: Callable[[float, Floats], Floats] = system.field.numeric()  # type: ignore[attr-defined]
-        return numeric
-    y0 = system.y0
-
-    @torch.no_grad()
-    def field(t: float, y: Floats) -> Floats:
-        return system.field(y0.new_tensor(t), y0.new_tensor(y).reshape(y0.shape)).numpy(force=True).ravel()
-
-    return field

@@ -20,7 +20,6 @@ from fenrir_torch.problem.system import NEGLIGIBLE, System
 from fenrir_torch.stepping.pilot import FLOOR, Pilot, fly, usable
 from fenrir_torch.support.arrays import Floats, rounding
 
-_MOST_STEPS = {"compiled": 2**17, "torch": 2**13}
 _PASSES = 20
 _FREE_PASSES = 5  # after these, steps only shrink: or else one place coarsens as another is refined, for ever
 _GROWTH = 3.0  # of a step in one pass
@@ -48,6 +47,22 @@ def sizes_of(solution: Solution) -> Floats:
     return usable(np.where(trusted > 0, trusted, np.nan_to_num(mean, posinf=0.0).max(0)))
 
 
+@np.errstate(all="ignore")
+def local_errors(solution: Solution, sizes: Floats) -> Floats:
+    """For each step, the worst over the states and the batch."""
+    # The larger of the step's two ends, or else a node that falls on a zero crossing would stand out.
+    magnitudes = np.abs(solution.mean)
+    scale = np.maximum(magnitudes[..., :-1, :], magnitudes[..., 1:, :]) + FLOOR * sizes
+    relative = np.abs(solution.corrections[..., 1:, :]) / scale
+    worst = relative.max((*range(relative.ndim - 2), -1))
+    return np.nan_to_num(worst, nan=1.0, posinf=1.0)
+
+
+def is_below_rounding(mesh: Mesh) -> bool:
+    """Whether some steps are too short to tell from the nudges at a switch."""
+    return bool((mesh.steps < 8 * rounding(mesh.times)).any())
+
+
 @dataclass(eq=False)
 class Stepper:
     """Solves a system up to the last of some times."""
@@ -63,7 +78,7 @@ class Stepper:
         system, self.knots = self.system, self.system.knots(self.times)
         # Never much longer than the gaps, so that the same mesh serves for other times too.
         self.coarsest = mesh_over(self.knots, 0.8, self.least, system.order, self.diffusion is None, 0.25)
-        most = _MOST_STEPS[system.backend_name]
+        most = system.backend.most_steps
         self.limit = max(min(self.most or most, most), 8 * len(self.knots))
 
     @cached_property
@@ -93,9 +108,11 @@ class Stepper:
             - better.mean[..., locate(grids[1], self.knots), :]
         )
         squares = 0.0
-        if data[0] is not None:
-            shifts = (rough.residuals - better.residuals) ** 2 / data[0].variances.numpy(force=True)
-            squares = np.where(data[0].values.isnan().numpy(force=True), 0.0, shifts).sum()
+        if (table := data[0]) is not None:
+            values, variances = (table.flat(x).numpy(force=True) for x in (table.values, table.variances))
+            squares = np.where(
+                np.isnan(values), 0.0, (rough.residuals - better.residuals) ** 2 / variances
+            ).sum()
         found = np.abs(change / sizes_of(better)).max(), np.sqrt(squares)
         return Errors(*(float(x) if x < math.inf else math.inf for x in found))
 
@@ -127,7 +144,7 @@ class Stepper:
         mesh, accepted = replace(start or mesh, tolerance=tolerance), None
         for attempt in range(_PASSES):
             count = count_steps(self.knots, mesh).sum()
-            if count > self.limit or (mesh.steps < 64 * rounding(mesh.times)).any():
+            if count > self.limit or is_below_rounding(mesh):
                 break
             grid = self.system.grid(self.times, mesh)
             local = self._local_errors(grid)
@@ -143,16 +160,8 @@ class Stepper:
                 break
         return accepted
 
-    @np.errstate(all="ignore")
     def _local_errors(self, grid: Grid) -> Floats:
-        """For each step, the worst over the states and the batch."""
-        solution = self.solve(grid)
-        # The larger of the step's two ends, or else a node that falls on a zero crossing would stand out.
-        magnitudes = np.abs(solution.mean)
-        scale = np.maximum(magnitudes[..., :-1, :], magnitudes[..., 1:, :]) + FLOOR * self.sizes
-        relative = np.abs(solution.corrections[..., 1:, :]) / scale
-        worst = relative.max((*range(relative.ndim - 2), -1))
-        return np.nan_to_num(worst, nan=1.0, posinf=1.0)
+        return local_errors(self.solve(grid), self.sizes)
 
     def _respaced(self, mesh: Mesh, grid: Grid, local: Floats, growth: float) -> Mesh:
         """The mesh that these errors call for, with no step more than `growth` times as long as it was."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from fenrir_torch.problem import Grid
 from fenrir_torch.problem.system import System
-from fenrir_torch.stepping.pilot import numeric_field, usable
+from fenrir_torch.stepping.pilot import usable
 from fenrir_torch.support.arrays import Floats
 
 _SUSPECTS = 8
@@ -20,7 +20,7 @@ def first_jump(system: System, grid: Grid) -> float | None:
     """A time at which the solution crosses such a jump. A kink, as in abs or clamp, is none."""
     if not system.thresholds or len(grid.times) < 2:
         return None
-    field = numeric_field(system)
+    field = system.numeric_field()
     path = np.moveaxis(system.solve(grid).mean, -2, 0).reshape(len(grid.times), -1)
     steps = np.setdiff1d(np.arange(len(path) - 1), grid.restarts - 1)  # the others may end with a dose
     # Time stands still within a step, so that switches at known times do not count.

@@ -32,7 +32,7 @@ def simulate(prior: PhysicsPrior, t: Floats) -> Floats:
 
     with torch.no_grad():
         system = bind(prior, 0.0, "compiled")
-    field, y0 = system.field.numeric(), system.y0.numpy(force=True)  # type: ignore[attr-defined]
+    field, y0 = system.numeric_field(), system.y0.numpy(force=True)
     solution = solve_ivp(field, (0, t[-1]), y0, "LSODA", t, rtol=1e-10, atol=1e-12, max_step=t[-1] / 100)
     return solution.y.T if solution.success else np.full((len(t), len(y0)), np.inf)
 

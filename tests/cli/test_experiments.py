@@ -1,7 +1,10 @@
 """Model files, runs, doses, inputs and kinds of noise, from the command line."""
 
+import copy
 import json
+import pickle
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -180,7 +183,12 @@ def test_a_class_keeps_its_observables_and_doses_beside_added_ones(prepared):
     np.testing.assert_allclose(seen, [[8, 4], [16 / np.e + 1, 8 / np.e]], rtol=1e-6)
     assert likelihood.noise == ("gaussian", "lognormal")
     assert likelihood.noise_var.shape == (2,)
-    assert likelihood(data.t, data.u).isfinite()
+    assert type(likelihood.prior) is sys.modules["decay_model"].Scaled
+    nll = likelihood(data.t, data.u)
+    twins = pickle.loads(pickle.dumps(likelihood)), copy.deepcopy(likelihood)
+    likelihood.prior.dose_0 = 1.0
+    assert nll.isfinite() and [twin(data.t, data.u) for twin in twins] == [nll, nll]
+    assert likelihood(data.t, data.u) != nll
 
 
 def test_the_options_of_the_reader_are_settings_and_its_advice_names_them(prepared):

@@ -3,6 +3,7 @@
 import json
 import os
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ import threadpoolctl
 import torch
 
 from fenrir_torch import FenrirLikelihood, Param, fit
-from fenrir_torch.cli.jobs.attempts import Starts
+from fenrir_torch.fitting import apart
+from fenrir_torch.fitting.search.attempts import Search
 from fenrir_torch.fitting.strategies import resolve
 from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job
-from fenrir_torch.jobs.store import Store
 from fenrir_torch.models import Logistic
 
 STUDY = "experiment=logistic runs=3"
@@ -83,9 +85,9 @@ def test_separate_starts_end_where_a_search_does(strategy, count):
         return FenrirLikelihood(Logistic(r=Param(0.7, lower=0), K=Param(8.0, lower=0), y0=[1.0], t0=0))
 
     expected = fit(likelihood(), t, u, strategy=strategy, max_starts=count)
-    starts = Starts(likelihood(), t, u, resolve(strategy, count), 0)
-    rows = [{"start": k, "status": "ok", "seconds": 0} | starts.attempt(k) for k in range(expected.starts)]
-    result = starts.finish(json.loads(json.dumps(rows)))
+    search = partial(Search, likelihood(), t, u, resolve(strategy, count), 0)
+    rows = [{"seconds": 0} | apart.one_start(search, k) for k in range(expected.starts)]
+    result = apart.from_starts(search, json.loads(json.dumps(rows)))
     assert result.parameters == expected.parameters
     assert result.stages == expected.stages
 
@@ -105,8 +107,8 @@ def test_gathered_profiles_are_those_of_one_process(train, passing):
 
 
 def test_a_failed_start_is_named_and_costs_no_other(passing, monkeypatch):
-    attempt = Starts.attempt
-    monkeypatch.setattr(Starts, "attempt", lambda self, index: attempt(self, index) if index else 1 / 0)
+    attempt = apart.one_start
+    monkeypatch.setattr(apart, "one_start", lambda new, index: attempt(new, index) if index else 1 / 0)
     assert "start=0 failed in shard 0: ZeroDivisionError" in passing(f"{STARTS} starts=2 output=fit")
     assert fitted("fit")["optima"][0]["starts"] == [1]
 
@@ -151,7 +153,7 @@ def test_a_job_has_one_thread_and_leaves_the_process_as_it_was(tmp_path, monkeyp
     monkeypatch.setitem(os.environ, "NUMBA_NUM_THREADS", "2")
     settings = {"shard": None, "shards": 1}
     with threadpoolctl.threadpool_limits(2):
-        (row,) = sharing.outcomes([Job({"k": 0}, threads)], Store(tmp_path, {}), settings).rows
+        (row,) = sharing.outcomes([Job({"k": 0}, threads)], Folder(tmp_path, {}), settings).rows
         assert threads() == {"threads": 2, "later": "2"}
     assert (row["threads"], row["later"]) == (1, "1")
 

@@ -14,17 +14,17 @@ FIT = "experiment=starts model=logistic model._target_=fragile.Logistic data.pat
 FRAGILE = """
 import os, signal
 from pathlib import Path
-from fenrir_torch.jobs.store import Store
+from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.models import Logistic
 
-def put(self, key, row, put=Store.put):
+def put(self, key, row, put=Folder.put):
     if key["start"] == 2 and Path("kill").exists():
         Path("kill").unlink()
         os.kill(os.getpid(), signal.SIGKILL)
     put(self, key, row)
 
 if Path("kill").exists():
-    Store.put = put
+    Folder.put = put
 """
 
 

@@ -7,12 +7,14 @@ import pytest
 import torch
 
 from fenrir_torch import Dose, FenrirLikelihood, Param, PhysicsPrior, fit
+from fenrir_torch.compiled import runner
 from fenrir_torch.compiled.binding import bind
 from fenrir_torch.compiled.blocks import sweeps
-from fenrir_torch.compiled.dense import runner
+from fenrir_torch.compiled.tracing.program import Derivatives
 from fenrir_torch.errors import FallbackWarning
+from fenrir_torch.evaluation.run import Run
 from fenrir_torch.problem import structure
-from fenrir_torch.problem.grid import locate
+from fenrir_torch.support.memo import Memo
 
 TIMES = np.array([0.0, 0.2, 0.35, 0.35, 0.35001, 0.8, 0.5])
 STEP = 0.05
@@ -136,7 +138,7 @@ def test_blocks_solve_like_dense(both):
     def solve():
         system = bind(likelihood.prior, 0.0, "compiled")
         grid = system.grid(TIMES, STEP)
-        return system.solve(grid, None, likelihood._observations(locate(grid, TIMES), data(9), None))
+        return system.solve(grid, None, Run(likelihood, TIMES, data(9)).observations(grid))
 
     assert_close(*both(solve))
     assert_close(*both(lambda: [Ring(9, step=None, diffusion=None)(TIMES).mean]), 1e-6)
@@ -171,6 +173,7 @@ def test_data_that_couple_the_states_run_dense_or_are_refused(monkeypatch, calls
         patch.setattr(structure, "FEWEST_BLOCKS", 10**6)
         assert_close(found, value_and_gradients(likelihood, data(9)), 1e-12)
     monkeypatch.setattr(structure, "LARGEST_DENSE", 35)
+    monkeypatch.setattr("fenrir_torch.compiled.backend._plans", Memo(0, 0))
     with pytest.raises(ValueError, match=r"36 rows .* each read one state"):
         likelihood(TIMES, data(9))
 
@@ -211,16 +214,14 @@ def test_a_solution_that_blows_up_has_an_infinite_value():
 def test_tapes_and_memory_are_linear_in_the_states():
     def sizes(d):
         likelihood, u = FenrirLikelihood(Ring(d, order=2, switches=[0.3])), data(d)
-        (program,) = bind(likelihood.prior, 0.0, "compiled").field.programs
-        rows = likelihood._observations(np.arange(len(TIMES)), u, None).rows
+        wanted = Derivatives(2, jacobian=True, restarts=True, diagonal=True, blocks=True)
+        (program,) = bind(likelihood.prior, 0.0, "compiled").field.translation.programs(wanted)
         tracemalloc.start()
         value_and_gradients(likelihood, u)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         tapes = program.field, program.taylor
-        return np.array(
-            [len(program.function.t.graph.nodes), *(len(x.outputs) for x in tapes), rows.numel(), peak]
-        )
+        return np.array([len(program.function.t.graph.nodes), *(len(x.outputs) for x in tapes), peak])
 
     value_and_gradients(FenrirLikelihood(Ring(8)), data(8))  # loads the kernels
     assert (sizes(200) < 4.2 * sizes(50)).all()

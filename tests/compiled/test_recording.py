@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from translated import programs
 
-from fenrir_torch.compiled.tracing.program import programs
 from fenrir_torch.compiled.tracing.recording import Unsupported, record
 
 T = torch.tensor(0.5, dtype=torch.float64)

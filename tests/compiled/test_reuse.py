@@ -11,7 +11,8 @@ from problems import PredatorPrey, gradient, noisy, predator_prey, tensor
 from torch.func import functional_call
 
 from fenrir_torch import Dose, FallbackWarning, FenrirLikelihood, Input, Param, PhysicsPrior
-from fenrir_torch.compiled import pool, single, threads
+from fenrir_torch.compiled import backend, threads
+from fenrir_torch.prior import keep
 from fenrir_torch.problem import system
 from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.support.memo import Memo
@@ -34,13 +35,13 @@ def model(rates=None, noise_var=None, observable=None, **options):
 
 
 def forget():
-    for memo in (system._grids, single._layouts, pool._idle):
+    for memo in (system._grids, backend._plans):
         memo.clear()
 
 
 def with_mesh(likelihood, step):
     likelihood.prior.step = None
-    likelihood.prior._keep(0.0, Mesh(np.array([0.0, 2.0]), np.array([0.1, step])), None, tensor(0.0))
+    keep(likelihood.prior, 0.0, Mesh(np.array([0.0, 2.0]), np.array([0.1, step])), None, tensor(0.0))
 
 
 CHANGES = {
@@ -176,7 +177,7 @@ def test_a_threaded_batch_equals_a_serial_one(monkeypatch):
 
 
 def test_an_error_on_another_thread_reaches_the_caller(monkeypatch):
-    def work(worker, indices):
+    def work(indices):
         if threading.current_thread() is not threading.main_thread():
             raise MemoryError
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from translated import programs
 
-from fenrir_torch.compiled.tracing.program import members, programs
+from fenrir_torch.compiled.tracing.program import translate
 from fenrir_torch.compiled.tracing.recording import record
 from fenrir_torch.compiled.tracing.tape import run, run_adjoint
 
@@ -335,7 +336,7 @@ def test_member_that_reads_another_is_an_error():
 
 def test_only_a_vector_field_needs_one_output_for_each_state():
     recording = record(lambda t, y: y[..., :2] / y[..., 2:], tensor(0.0), A)
-    assert [len(member.function.outputs) for member in members(recording)] == [2, 2, 2]
+    assert [len(member.function.outputs) for member in translate(recording).translation.members] == [2, 2, 2]
     with pytest.raises(ValueError, match=r"shape \(3, 2\) for y of shape \(3, 3\)"):
         programs(recording, 2, True)
 

@@ -6,6 +6,7 @@ import torch
 
 from fenrir_torch import Param, PhysicsPrior
 from fenrir_torch.compiled.binding import bind
+from fenrir_torch.prior import discretised
 from fenrir_torch.problem import Observations
 from fenrir_torch.problem.grid import locate
 
@@ -28,8 +29,10 @@ def test_backends_agree_at_any_size(d, order, objective):
     results = []
     for backend in ("compiled", "torch"):
         system = bind(prior, 0.0, backend)
-        grid, diffusion = prior._discretised(system, TIMES)
-        observations = Observations(locate(grid, TIMES), rows, values, torch.full_like(values, 0.01))
+        _, grid, diffusion = discretised(prior, system, TIMES)
+        observations = Observations(
+            locate(grid, TIMES), values[:, None], values.new_tensor(0.01), rows[:, None]
+        )
         nll = system.negative_log_likelihood(grid, diffusion, observations, objective)
         results.append((nll, torch.autograd.grad(nll, list(prior.parameters()))))
     torch.testing.assert_close(*results, rtol=1e-7, atol=1e-8)

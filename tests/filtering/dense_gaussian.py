@@ -7,7 +7,8 @@ from math import comb, factorial, log, pi
 import numpy as np
 import torch
 
-from fenrir_torch.problem import Grid, Observations, Problem
+from fenrir_torch.filtering.measurements import Scalars
+from fenrir_torch.problem import Grid, Problem
 
 MATRIX = np.array([[-0.3, 1.0], [-2.0, -0.1]])
 Y0 = np.array([1.0, 0.5])
@@ -41,7 +42,7 @@ class Task:
         return Problem(field, tensor(Y0), tensor(self.diffusion), self.order, self.linearization, grid)
 
     def observations(self):
-        return Observations(self.nodes, tensor(self.rows), tensor(self.values), tensor(self.variances))
+        return Scalars(self.nodes, tensor(self.rows), tensor(self.values), tensor(self.variances))
 
     def observing(self, nodes, rows):
         """The task with data that are near the solution, at these nodes."""

@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import on_scalars as filtering
 import pytest
 import torch
 from dense_gaussian import dense, dense_slope, task, tensor
-
-from fenrir_torch import filtering
 
 GRIDS = {
     "regular": {},

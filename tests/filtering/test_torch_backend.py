@@ -3,18 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+import on_scalars as filtering
 import pytest
 import torch
 from dense_gaussian import plain_grid, tensor
 from scipy.stats import norm
 from torch.testing import assert_close
 
-from fenrir_torch import filtering
 from fenrir_torch.errors import AccuracyWarning
 from fenrir_torch.filtering import iterated
 from fenrir_torch.filtering.forward import forward_filter, initialise
+from fenrir_torch.filtering.measurements import Scalars
 from fenrir_torch.filtering.wiener import wiener_prior
-from fenrir_torch.problem import Observations, Problem
+from fenrir_torch.problem import Problem
 
 TIMES = np.array([0.0, 0.3, 0.6, 0.9])
 NODES = np.array([0, 2, 2, 2, 3])
@@ -34,7 +35,7 @@ def pendulum(rate=2.0, y0=(1.0, 0.5), diffusion=(30.0, 80.0), linearization="ek1
 
 
 def data(values=VALUES):
-    return Observations(NODES, tensor(ROWS), tensor(values), tensor([0.02] * 5))
+    return Scalars(NODES, tensor(ROWS), tensor(values), tensor([0.02] * 5))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +45,7 @@ def data(values=VALUES):
 def test_first_and_second_derivatives_by_every_input(linearization, objective):
     def nll(rate, y0, diffusion, *observed):
         problem = pendulum(rate, y0, diffusion, linearization)
-        return filtering.negative_log_likelihood(problem, Observations(NODES, *observed), objective)
+        return filtering.negative_log_likelihood(problem, Scalars(NODES, *observed), objective)
 
     inputs = [x.requires_grad_() for x in (tensor(2.0), tensor([1, 0.5]), tensor([30, 80]), *data()[1:])]
     assert torch.autograd.gradcheck(nll, inputs, fast_mode=True, atol=1e-7, rtol=1e-5)
@@ -122,7 +123,7 @@ def test_a_grid_of_one_node(linearization):
     problem = replace(
         pendulum(linearization=linearization), grid=plain_grid(np.zeros(1), np.zeros(1, bool), 1.0)
     )
-    observed = Observations(np.zeros(1, int), tensor([[1, 0]]), tensor([1.2]), tensor([0.04]))
+    observed = Scalars(np.zeros(1, int), tensor([[1, 0]]), tensor([1.2]), tensor([0.04]))
     for objective in OBJECTIVES:
         nll = filtering.negative_log_likelihood(problem, observed, objective)
         assert nll.item() == pytest.approx(-norm(1, 0.2).logpdf(1.2))

@@ -6,9 +6,8 @@ import torch
 from problems import noisy, tensor
 from scipy.integrate import solve_ivp
 
-from fenrir_torch import AccuracyWarning, FenrirLikelihood, Param, PhysicsPrior, fit
+from fenrir_torch import AccuracyWarning, FenrirLikelihood, Objective, Param, PhysicsPrior, fit
 from fenrir_torch.compiled.binding import bind
-from fenrir_torch.evaluation.target import Target
 from fenrir_torch.inference import profile
 from fenrir_torch.stepping import pilot
 from fenrir_torch.stepping.stepper import Stepper
@@ -206,8 +205,8 @@ def test_an_explosion_is_neither_solved_in_silence_nor_chaos(rate):
 
 
 def test_a_diffusion_that_breaks_the_filter_is_not_chosen(monkeypatch):
-    value = Target.value
-    monkeypatch.setattr(Target, "value", lambda self, x, s: value(self, x, s) if x[-1] < 1e-50 else np.inf)
+    value = Objective.value
+    monkeypatch.setattr(Objective, "value", lambda self, x: value(self, x) if x[-1] < 1e-50 else np.inf)
     u = noisy(np.exp(-GROWTH_TIMES), 0.01)
     result = fitted(lambda lib, t, k, y: [-k[0] * y[0]], [2.0], [1.0], GROWTH_TIMES, u, strategy="local")
     assert result.converged

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from problems import Decay, PredatorPrey, noisy, predator_prey
+from problems import Decay, PredatorPrey, noisy, predator_prey, searched
 from scipy.stats import norm
 
 from benchmarks import app, trials
 from fenrir_torch import Dose, FenrirLikelihood, Param, PhysicsPrior, fit
-from fenrir_torch.evaluation.target import Target
+from fenrir_torch.evaluation.taped import Taped
+from fenrir_torch.evaluation.variables import gradient
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.search import grids
 from fenrir_torch.fitting.search.attempts import Attempt, Search
@@ -89,21 +90,23 @@ def test_dalton_is_fenrir_on_a_linear_model(backend):
 def test_free_slopes_give_the_kalman_filter_of_the_trapezoidal_rule():
     rate, variance, noise, t = 3.0, 0.02, 0.05, np.arange(6) / 10
     u = noisy(np.ones(6), 0.3)
-    target = Target(FenrirLikelihood(Decay(Param(rate), order=1, step=0.1), noise_var=noise), t, u)
-    setting = grids.with_free_slopes(grids.for_tracking(target, target.variables.start, 1))
+    target = searched(FenrirLikelihood(Decay(Param(rate), order=1, step=0.1), noise_var=noise), t, u)
+    objective = grids.with_free_slopes(grids.for_tracking(target, target.variables.start, 1))
     # A step adds a twelfth of this to y, and the instant in which the slope jumps a little more.
-    level = 12 * variance / setting.parts[0].sizes.item() ** 2 / (1 + grids._FREE * grids._INSTANT**2)
+    level = (
+        12 * variance / objective.setting.parts[0].sizes.item() ** 2 / (1 + grids._FREE * grids._INSTANT**2)
+    )
     mean, spread, wanted = 2.0, 0.0, 0.0
     for value in u:
         wanted -= norm(mean, np.sqrt(spread + noise)).logpdf(value)
         gain = spread / (spread + noise)
         mean, spread = mean + gain * (value - mean), spread * (1 - gain)
         mean, spread = mean * 0.85 / 1.15, (spread * 0.85**2 + variance) / 1.15**2
-    assert target.value(np.array([rate, level]), setting) == pytest.approx(wanted, rel=1e-5)
+    assert objective.value([rate, level]) == pytest.approx(wanted, rel=1e-5)
 
 
 class Derived(PredatorPrey):
-    """Uses its parameters in every way that the fit's shortcut has to follow."""
+    """Uses its parameters in every way that a taped term has to follow."""
 
     def __init__(self, branching):
         super().__init__(
@@ -126,18 +129,15 @@ class Derived(PredatorPrey):
 def test_the_fits_objective_is_the_public_likelihood(branching, noise):
     likelihood = FenrirLikelihood(Derived(branching), noise=noise, noise_var=Param([0.1, 0.2], lower=0))
     likelihood.prior.step = 0.05
-    target = Target(likelihood, TIMES, DATA)
-    setting = grids.for_solving(target, target.variables.start, own=False)
+    target = searched(likelihood, TIMES, DATA)
+    objective = grids.for_solving(target, target.variables.start, own=False)
     for factor in (1.0, 1.2):
         x = target.variables.start * factor
-        value, slope = target.value_and_gradient(x, setting)
-        with target.variables.at(x):
+        value, slope = objective.value_and_gradient(x)
+        with target.variables.at(x, gradients=True) as leaves:
             nll = likelihood(TIMES, DATA)
-            assert (value, slope) == (
-                pytest.approx(nll.item()),
-                pytest.approx(target.variables.gradient(nll)),
-            )
-    assert all(target._shortcuts.values()) != branching
+            assert (value, slope) == (pytest.approx(nll.item()), pytest.approx(gradient(nll, leaves)))
+    assert isinstance(target.term(0, x, objective.setting), Taped) != branching
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -147,7 +147,7 @@ def test_coordinates_and_restarts_respect_any_bounds(seed):
         [(0, None), (None, 1), (-5, 5), (1, 2), (-3, -1), (None, None), (0, 1e9)]
     ):
         setattr(prior, f"p{k}", Param(random.uniform(lower or 0, min(upper or 9, 9)), lower, upper))
-    variables = Target(FenrirLikelihood(prior), TIMES, DATA[:, 0]).variables
+    variables = searched(FenrirLikelihood(prior), TIMES, DATA[:, 0]).variables
     coordinates = Coordinates(variables)
     for number in range(30):
         x = random_start(variables, coordinates, variables.start, number, random)

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from problems import noisy, predator_prey
+from problems import noisy, predator_prey, searched
 from scipy.integrate import solve_ivp
 
 from fenrir_torch import Dose, FenrirLikelihood, JointLikelihood, Param, PhysicsPrior, fit, models
-from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.search.matching import matched_start
 from fenrir_torch.fitting.search.timescale import retimed_start
@@ -23,7 +22,7 @@ ILL = noisy(
 
 
 def matched(likelihood, t, u):
-    target = Target(likelihood, t, u)
+    target = searched(likelihood, t, u)
     x = matched_start(target, Coordinates(target.variables))
     return None if x is None else target.variables.named(x)
 
@@ -68,15 +67,15 @@ def test_slopes_give_nothing_for_hidden_states_or_mere_noise():
 
 
 def test_retiming_scales_the_rates_and_nothing_else():
-    target = Target(outbreak(), 1440 * DAYS, ILL)
+    target = searched(outbreak(), 1440 * DAYS, ILL)
     found = target.variables.named(retimed_start(target))
     assert (found["beta"] / found["gamma"], found["I0"]) == pytest.approx((10, 0.01), rel=1e-3)
     assert 0.5 < 1440 * found["beta"] < 2
 
 
 def test_a_model_is_not_retimed_if_it_need_not_or_cannot_be():
-    assert retimed_start(Target(outbreak(), DAYS, ILL)) is None
-    assert retimed_start(Target(FenrirLikelihood(models.Pendulum()), 1e3 * TIMES, COUNTS)) is None
+    assert retimed_start(searched(outbreak(), DAYS, ILL)) is None
+    assert retimed_start(searched(FenrirLikelihood(models.Pendulum()), 1e3 * TIMES, COUNTS)) is None
 
 
 @pytest.mark.parametrize(("time", "count"), [(1, 1e3), (0.01, 1e-3)])

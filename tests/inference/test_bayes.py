@@ -9,8 +9,8 @@ from scipy import stats
 from torch import distributions as dist
 
 from fenrir_torch import FenrirLikelihood, Param
-from fenrir_torch.evaluation.target import Target
 from fenrir_torch.inference import SamplingWarning, sample
+from fenrir_torch.objective import target_of
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def test_a_prior_whose_support_excludes_the_start_bounds_the_fit():
 def test_the_log_prior_is_torchs(prior):
     model = Line()
     model.pair = Param([1.0, 1.5])
-    target = Target(FenrirLikelihood(model), T, LINE, {"pair": prior})
+    target = target_of(FenrirLikelihood(model), T, LINE, {"pair": prior}, leveled=True)
     x, pair = target.variables.start.copy(), torch.tensor([0.3, 0.8], dtype=torch.float64, requires_grad=True)
     x[2:4] = pair.tolist()
     expected = prior.log_prob(pair).sum() + 0 * pair.sum()

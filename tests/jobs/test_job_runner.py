@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 import torch
 
-from fenrir_torch.jobs.runner import Job, run_jobs, seed_for
+from fenrir_torch.jobs.folder import Folder
+from fenrir_torch.jobs.runner import Job, complete, run_jobs, seed_for
+from fenrir_torch.jobs.table import RunTable
 
 
 def draw(seed):
@@ -87,3 +89,24 @@ def test_workers_give_the_same_rows_on_one_thread_and_outlive_a_crash(run, tmp_p
 def test_mistakes_are_refused(run, jobs, workers, message):
     with pytest.raises(ValueError, match=message):
         run(jobs, workers=workers)
+
+
+def time_out():
+    from submitit.core.utils import UncompletedJobError
+
+    raise UncompletedJobError("Job not requeued because: timed-out and not checkpointable.")
+
+
+@pytest.mark.parametrize("kind", [lambda path: Folder(path, {}), lambda path: RunTable(path / "runs.csv")])
+def test_a_task_that_the_time_limit_cut_is_done_again(tmp_path, kind):
+    (tmp_path / "jobs").mkdir()
+    jobs = draws(3)
+    with pytest.raises(RuntimeError, match="timed-out"):
+        list(complete([jobs[0], Job(jobs[1].key, time_out), jobs[2]], kind(tmp_path)))
+    # The first release stored it as a failure.
+    kind(tmp_path).put(
+        jobs[2].key, {"run": 2, "status": "failed", "reason": "UncompletedJobError: Job not requeued"}
+    )
+    assert [job.key["run"] for job, _ in complete(jobs, kind(tmp_path))] == [1, 2]
+    assert [kind(tmp_path).get(job.key)["status"] for job in jobs] == ["ok"] * 3
+    assert len(RunTable(tmp_path / "runs.csv").rows) in (0, 3)

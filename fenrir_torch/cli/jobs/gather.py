@@ -7,8 +7,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from fenrir_torch.io.settings.targets import locate
+from fenrir_torch.jobs.folder import read_plan
 from fenrir_torch.jobs.sharing import GATHER
-from fenrir_torch.jobs.store import read_plan
 from fenrir_torch.jobs.threads import one_thread
 
 

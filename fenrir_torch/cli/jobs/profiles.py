@@ -11,7 +11,6 @@ from omegaconf import DictConfig, OmegaConf
 from fenrir_torch import plots
 from fenrir_torch.cli import analyses
 from fenrir_torch.evaluation.priors import matching
-from fenrir_torch.fitting.description import runs_in
 from fenrir_torch.fitting.intervals import as_level
 from fenrir_torch.inference import Profile, profile
 from fenrir_torch.inference.fitted import Fitted
@@ -20,8 +19,9 @@ from fenrir_torch.io.fits.saved_fits import SavedFit, load_fit
 from fenrir_torch.io.settings.model import build_prior, state_names
 from fenrir_torch.io.settings.observations import as_name
 from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job
-from fenrir_torch.jobs.store import PLAN, Store
+from fenrir_torch.joint import runs_in
 from fenrir_torch.support.storage import write_atomically
 
 FILES = INTERVALS, POINTS, PLOT = ("intervals.csv", "profiles.csv", "profiles.png")
@@ -36,8 +36,8 @@ def run(config: DictConfig, folder: Path) -> None:
     # A saved fit never imports code, so the user's own class is named again.
     own = None if str(model["_target_"]).startswith("fenrir_torch.models.") else build_prior(model)
     saved = load_fit(as_name(settings["fit"], "fit"), own)
-    store = Store(folder, {"fit": saved.result.to_dict(), "level": level})
-    replacing = settings["overwrite"] or (store.folder / PLAN).exists()
+    store = Folder(folder, {"fit": saved.result.to_dict(), "level": level})
+    replacing = settings["overwrite"] or store.is_claimed()
     results.check_folder(folder, overwrite=replacing, files=FILES)
 
     labels = _labels(saved, settings["profile"])

@@ -9,14 +9,15 @@ from typing import Any
 from omegaconf import DictConfig
 
 from fenrir_torch.cli import analyses, single_fit
-from fenrir_torch.cli.jobs.attempts import Starts
 from fenrir_torch.experiments.study import whole
+from fenrir_torch.fitting import apart
+from fenrir_torch.fitting.search.attempts import Search
 from fenrir_torch.fitting.strategies import resolve
 from fenrir_torch.io.fits.results import check_folder
 from fenrir_torch.io.settings.preparation import prepare
 from fenrir_torch.jobs import sharing
+from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job
-from fenrir_torch.jobs.store import PLAN, Store
 from fenrir_torch.jobs.threads import one_thread
 
 _FREE_TO_CHANGE = ("starts", "output", "overwrite", "profile", "predict", "sample", *sharing.KEYS)
@@ -31,19 +32,20 @@ def run(config: DictConfig, folder: Path) -> None:
     likelihood, data, states = prepare(settings)
     analyses.check_against(settings, likelihood, data, states)
     fixed = {key: value for key, value in settings.items() if key not in _FREE_TO_CHANGE}
-    store = Store(folder, fixed | {"file contents": _contents(settings)})
-    replacing = settings["overwrite"] or (store.folder / PLAN).exists()  # what an earlier gathering wrote
+    store = Folder(folder, fixed | {"file contents": _contents(settings)})
+    replacing = settings["overwrite"] or store.is_claimed()  # what an earlier gathering wrote
     check_folder(folder, overwrite=replacing)
 
     strategy = resolve(settings["strategy"]["name"], count)
-    starts = Starts(likelihood, *data.arguments(), strategy, settings["seed"])
-    tasks = [Job({"start": index}, partial(starts.attempt, index)) for index in range(count)]
+    search = partial(Search, likelihood, *data.arguments(), strategy, settings["seed"])
+    search()  # a mistake in the settings is an error here, not a failure of every start
+    tasks = [Job({"start": index}, partial(apart.one_start, search, index)) for index in range(count)]
     found = sharing.outcomes(tasks, store, settings)
     for problem in found.problems:
         sharing.warn(problem)
     print(data, flush=True)
     with one_thread():
-        result = starts.finish(found.rows)
+        result = apart.from_starts(search, found.rows)
     result = replace(result, notes=(*result.notes, *(f"{problem}." for problem in found.problems)))
     single_fit.report(
         settings | {"overwrite": replacing, "shard": None}, folder, likelihood, data, states, result

@@ -2,7 +2,8 @@
 
 from fenrir_torch.compiled.blocks.layout import ETA, GAMMA, OFFSET, C, Kept, S, V
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import LANES, Pointer, Vector, at, load, splat, store
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES, Vector, load, splat, store
 
 
 @inlined

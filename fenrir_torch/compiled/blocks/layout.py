@@ -7,9 +7,11 @@ a covariance. A single filter is a pair whose δ and Δ stay zero, and whose obs
 
 from typing import NamedTuple
 
-from fenrir_torch.compiled.dense.layout import Size, padded, size_of
+from fenrir_torch.compiled.dense.layout import Size, size_of
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import LANES, Pointer, at
+from fenrir_torch.compiled.layout import padded
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES
 from fenrir_torch.support.arrays import Floats
 
 # Where the scalars are in a group's record of a node. C is −τ ∂fᵢ/∂yᵢ, so the ODE row is (C, 1, 0, …).

@@ -8,7 +8,8 @@ import math
 from fenrir_torch.compiled.blocks.layout import Shape
 from fenrir_torch.compiled.dense.updates import surprise, surprise_adjoint
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import LANES, Pointer, at
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES
 
 
 @inlined

@@ -3,7 +3,8 @@
 from fenrir_torch.compiled.blocks.layout import Shape
 from fenrir_torch.compiled.dense.layout import Work
 from fenrir_torch.compiled.jit import inlined, outlined
-from fenrir_torch.compiled.simd import LANES, TERMS, Pointer, Vector, at, load, splat, store, triangular
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES, TERMS, Vector, load, splat, store, triangular
 
 _shift = triangular(LANES)
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fenrir_torch.compiled.dense.layout import Routine, padded
+from fenrir_torch.compiled.layout import Routine, padded
 from fenrir_torch.compiled.simd import LANES
 from fenrir_torch.compiled.tracing.tape import run, run_adjoint
 from fenrir_torch.support.arrays import Floats
@@ -23,7 +23,8 @@ class Expansion:
         self._taylor, self._d, terms = taylor, d, before.shape[3]
         self._head = before[:, :, :2, 0].copy()  # y in the means, and its variances
         taylor.registers[0], taylor.registers[1 : 1 + d] = t, self._head[:, 1, 0].ravel()[:d]
-        run(taylor.tape, taylor.registers)
+        self._registers = taylor.registers[: len(taylor.bars)]  # without their padding
+        run(taylor.tape, self._registers)
         self._factors = np.array([[unit**k / math.factorial(k)] for k in range(terms)])
         self._outputs = taylor.tape.outputs.reshape(-1, terms, d)[: 1 if first else 2]
         both = np.zeros((2, terms, padded(d)))
@@ -49,6 +50,6 @@ class Expansion:
         tangent_bar += 2 * np.einsum("gbrl,gbl->grl", self.pull_back(state_bar), self._head[:, :, 1])
         both = np.stack([x_bar, tangent_bar]).swapaxes(1, 2).reshape(2, len(self._factors), -1)
         np.add.at(taylor.bars, self._outputs, self._factors * both[: len(self._outputs), :, :d])
-        run_adjoint(taylor.tape, taylor.registers, taylor.bars)
+        run_adjoint(taylor.tape, self._registers, taylor.bars)
         state_bar[:, 1, 0, 0] = np.pad(taylor.bars[1 : 1 + d], (0, padded(d) - d)).reshape(-1, LANES)
         taylor.bars[1 : 1 + d] = 0.0

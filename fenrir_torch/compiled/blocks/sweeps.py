@@ -1,6 +1,6 @@
 """The filter, its adjoint and the smoother, over a span of nodes with no restart between them.
 
-`model.diffusion` is padded to whole groups, and `data.rows` are those of `Readings`.
+`model.diffusion` is padded to whole groups.
 """
 
 import math
@@ -8,12 +8,14 @@ import math
 from fenrir_torch.compiled.blocks import conditioning, observing, prediction
 from fenrir_torch.compiled.blocks.layout import GAMMA, MEAN, POINT, C, Memory, S, Shape, V, kept_of, place
 from fenrir_torch.compiled.dense.conditioning import output, output_adjoint
-from fenrir_torch.compiled.dense.layout import Bars, Data, Model, Nodes, carve, entry
+from fenrir_torch.compiled.dense.layout import carve
 from fenrir_torch.compiled.dense.linalg import copy
-from fenrir_torch.compiled.dense.sweeps import Span, step_to
+from fenrir_torch.compiled.dense.sweeps import step_to
 from fenrir_torch.compiled.dense.updates import surprise
 from fenrir_torch.compiled.jit import inlined, kernel
-from fenrir_torch.compiled.simd import LANES, Pointer, at, load, pointer, splat, store, total
+from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, Span, entry
+from fenrir_torch.compiled.pointers import Pointer, at, pointer
+from fenrir_torch.compiled.simd import LANES, load, splat, store, total
 from fenrir_torch.compiled.tracing.tape import execute, execute_adjoint
 from fenrir_torch.support.arrays import Floats
 
@@ -77,7 +79,7 @@ def _logarithms(scoring: bool, node: Pointer, shape: Shape) -> float:
 @inlined
 def _lane(state: Pointer, data: Data, index: int, shape: Shape) -> Pointer:
     """That of the state which an observation reads."""
-    return at(state, place(int(data.rows[index, 1]), 2 * shape.half))
+    return at(state, place(data.reads[index], 2 * shape.half))
 
 
 @kernel

@@ -9,10 +9,12 @@ import math
 import numpy as np
 
 from fenrir_torch.compiled.dense import rows, updates
-from fenrir_torch.compiled.dense.layout import Model, Routine, Size, Stacks, means, row_record
+from fenrir_torch.compiled.dense.layout import Size, Stacks, means, row_record
 from fenrir_torch.compiled.dense.linalg import add_both_ways, add_dots, clear, copy, downdate, multiply
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import LANES, Pointer, at, load, pointer, store
+from fenrir_torch.compiled.layout import Model, Routine
+from fenrir_torch.compiled.pointers import Pointer, at, pointer
+from fenrir_torch.compiled.simd import LANES, load, store
 from fenrir_torch.compiled.tracing.tape import execute, execute_adjoint
 
 _LARGE = 1e50  # a running product beyond this is moved to a sum of logarithms

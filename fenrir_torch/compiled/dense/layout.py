@@ -1,4 +1,4 @@
-"""How the kernels' inputs and memory are laid out.
+"""How the dense kernels' memory is laid out.
 
 A *block* is a mean followed by a covariance: 1 + ld rows of ld doubles, where ld is n padded to the
 vector width. Its *head* is its first 1 + d rows, which are all that concern the states y.
@@ -11,17 +11,14 @@ The filter's state is two blocks, in the notation of docs/method.md:
 A single filter, with or without data, uses `joint` alone and leaves `rest` at zero.
 """
 
-import ctypes
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import LANES, TERMS, Pointer, assume, at, pointer, prefetch
-from fenrir_torch.compiled.tracing.tape import Tape
-from fenrir_torch.support.arrays import Floats, Indices
+from fenrir_torch.compiled.layout import entry, padded
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES, TERMS, assume, prefetch
+from fenrir_torch.support.arrays import Floats
 
 SCALARS = LANES  # room for the scalars of one update
 _FETCHED = 1024  # doubles; more would crowd the first-level cache
@@ -46,10 +43,6 @@ class Size(NamedTuple):
     work: int
 
 
-def padded(size: int) -> int:
-    return (size + LANES - 1) & -LANES
-
-
 @lru_cache(maxsize=64)
 def size_of(d: int, q: int, blocks: int, registers: int) -> Size:
     if q >= TERMS:
@@ -65,51 +58,6 @@ def size_of(d: int, q: int, blocks: int, registers: int) -> Size:
         d, q, ld, width, head, (1 + ld) * ld, blocks,
         blocks * head, rows, scalars, end, node, ld + SCALARS + head, padded(work),
     )  # fmt: skip
-
-
-class Routine(NamedTuple):
-    """A tape with its memory."""
-
-    tape: Tape
-    registers: Floats  # with the parameters filled in, and padded
-    bars: Floats  # their adjoints
-
-
-class Model(NamedTuple):
-    field: Routine
-    taylor: Routine
-    observable: Routine  # has no outputs if the states are observed as they are
-    diffusion: Floats  # (d,), in the grid's time unit
-    jumps: Floats  # (R, d), the first being y0
-    jacobian: bool  # first-order linearisation
-    paired: bool  # carry the ODE-only filter beside the joint one
-    scoring: bool  # a single filter counts the ODE rows' density too
-
-
-class Nodes(NamedTuple):
-    """A `Grid`, and where its observations are."""
-
-    times: Floats
-    enforced: NDArray[np.bool_]
-    weights: Floats
-    nudges: Floats
-    restart: Indices  # (N + 1,), which restart a node is, or −1
-    first: Indices  # (N + 2,), node k has the observations first[k]:first[k + 1]
-    unit: float
-
-
-class Data(NamedTuple):
-    rows: Floats  # (M, p)
-    values: Floats  # (M,)
-    variances: Floats  # (M,)
-
-
-class Bars(NamedTuple):
-    """The adjoints of the inputs that are not in a routine's registers."""
-
-    diffusion: Floats
-    jumps: Floats
-    data: Data
 
 
 class Record(NamedTuple):
@@ -174,12 +122,6 @@ def carve(memory: Pointer, size: Size) -> tuple[Work, Stacks]:
 
 
 @inlined
-def entry(records: Floats, index: int) -> Pointer:
-    """Row `index` of a record, or its last row."""
-    return at(pointer(records), min(index, records.shape[0] - 1) * records.shape[1])
-
-
-@inlined
 def fetch(records: Floats, index: int) -> None:
     """Start loading a row of a record, if there is one: the processor does not foresee a backward sweep."""
     if index >= 0:
@@ -203,10 +145,3 @@ def row_record(node: Pointer, i: int, size: Size) -> tuple[Pointer, Pointer]:
 @inlined
 def observation_head(observation: Pointer, size: Size) -> Pointer:
     return at(observation, size.ld + SCALARS)
-
-
-def aligned(count: int) -> Floats:
-    """Uninitialised memory that starts on a cache line."""
-    memory = np.empty(count + 8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 8
-    return memory[skip : skip + count]

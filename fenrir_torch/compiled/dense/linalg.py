@@ -5,12 +5,11 @@ registers; products work on two at a time, which is enough to keep the multiplie
 """
 
 from fenrir_torch.compiled.jit import inlined, outlined
+from fenrir_torch.compiled.pointers import Pointer, at
 from fenrir_torch.compiled.simd import (
     LANES,
-    Pointer,
     Tile,
     Vector,
-    at,
     load,
     load_tile,
     splat,

@@ -8,18 +8,8 @@ updates damp symmetric rounding errors only, and an asymmetric one would grow li
 from fenrir_torch.compiled.dense.layout import Size, Work
 from fenrir_torch.compiled.dense.linalg import reflect
 from fenrir_torch.compiled.jit import inlined, outlined
-from fenrir_torch.compiled.simd import (
-    LANES,
-    TERMS,
-    Pointer,
-    at,
-    load,
-    load_tile,
-    splat,
-    store,
-    store_tile,
-    triangular,
-)
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES, TERMS, load, load_tile, splat, store, store_tile, triangular
 
 _shift_number, _shift_vector, _shift_two_vectors = triangular(1), triangular(LANES), triangular(2 * LANES)
 

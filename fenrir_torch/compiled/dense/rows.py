@@ -14,7 +14,8 @@ import math
 from fenrir_torch.compiled.dense.layout import Size, Stacks, means, row_record
 from fenrir_torch.compiled.dense.linalg import axpy, combine, dot, scale, three_dots
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import LANES, Pointer, Vector, at, load, splat, store, total
+from fenrir_torch.compiled.pointers import Pointer, at
+from fenrir_torch.compiled.simd import LANES, Vector, load, splat, store, total
 
 
 @inlined

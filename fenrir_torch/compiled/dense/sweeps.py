@@ -4,16 +4,11 @@ import math
 
 from fenrir_torch.compiled.dense import conditioning, observing, prediction, restarts
 from fenrir_torch.compiled.dense.layout import (
-    Bars,
-    Data,
-    Model,
-    Nodes,
     Record,
     Size,
     Stacks,
     Work,
     carve,
-    entry,
     fetch,
     means,
     observation_head,
@@ -21,10 +16,9 @@ from fenrir_torch.compiled.dense.layout import (
 )
 from fenrir_torch.compiled.dense.linalg import add_symmetric, apply, axpy, clear, copy, dot, scale
 from fenrir_torch.compiled.jit import inlined, kernel
-from fenrir_torch.compiled.simd import Pointer, at, pointer
+from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, Span, entry
+from fenrir_torch.compiled.pointers import Pointer, at, pointer
 from fenrir_torch.support.arrays import Floats
-
-Span = tuple[int, int]
 
 _SAME_STEP = 1e-11  # steps that differ by less, through rounding of the times, share their Q
 

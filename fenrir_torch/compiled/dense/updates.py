@@ -10,7 +10,7 @@ import math
 from fenrir_torch.compiled.dense.layout import Size, Work
 from fenrir_torch.compiled.dense.linalg import add_outer, add_symmetric, apply, axpy, combine, dot, scale
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.simd import Pointer, at
+from fenrir_torch.compiled.pointers import Pointer, at
 
 _LOG_2PI = math.log(2 * math.pi)
 

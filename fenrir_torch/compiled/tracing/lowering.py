@@ -14,7 +14,7 @@ from fenrir_torch.compiled.tracing.pointwise import POINTWISE, truth
 from fenrir_torch.compiled.tracing.recording import Recording, Unsupported
 from fenrir_torch.compiled.tracing.reductions import REDUCTIONS, Nodes
 from fenrir_torch.compiled.tracing.shadow import ShadowMemory
-from fenrir_torch.compiled.tracing.trace import tensors_in
+from fenrir_torch.support.arrays import tensors_in
 
 # These only move entries about or insert zeros, so torch itself can run them on the indices of nodes.
 _MOVES = frozenset(

@@ -2,22 +2,24 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
+import numpy as np
 from torch import Tensor
 
 from fenrir_torch.compiled.tracing import calculus
 from fenrir_torch.compiled.tracing.graph import Function, Node
 from fenrir_torch.compiled.tracing.lowering import lower
-from fenrir_torch.compiled.tracing.members import Member, split
+from fenrir_torch.compiled.tracing.members import split
 from fenrir_torch.compiled.tracing.recording import Recording, Unsupported
 from fenrir_torch.compiled.tracing.tape import Tape, assemble
 from fenrir_torch.compiled.tracing.trace import Trace
 from fenrir_torch.compiled.tracing.verification import verify
-from fenrir_torch.support.arrays import Indices
+from fenrir_torch.support.arrays import Floats, Indices
 
 _CACHE_SIZE = 64
 
@@ -29,77 +31,87 @@ class Program(NamedTuple):
     taylor: Tape  # y, y', ..., y^(order), d entries each; then if asked for their Jacobian
     parameters: Indices  # where the parameters of both tapes are among the recording's flattened inputs
     function: Function  # the graph of f
-    blocks: bool  # the tapes have one derivative for each output, by its own state, in place of a Jacobian
 
 
-class _Model:
+class Derivatives(NamedTuple):
+    """What a program's tapes have beside the function's value."""
+
+    order: int = 0  # of the Taylor expansion
+    jacobian: bool = False
+    restarts: bool = False  # the Taylor expansion has a Jacobian too
+    diagonal: bool = False  # the derivatives of one state by another are left out
+    blocks: bool = False  # and so are their places: there is one derivative for each output
+
+
+class Translation:
     """All that has been derived from one key."""
 
     def __init__(self, recording: Recording) -> None:
         self.members = split(lower(recording), recording.y.shape[:-1].numel())
-        self._tapes = {function: assemble(function) for function in {x.function for x in self.members}}
-        self._programs: dict[tuple[Any, ...], tuple[Program, ...]] = {}
+        self._shapes = tuple(recording.output.shape), tuple(recording.y.shape)
+        self.tapes = {function: assemble(function) for function in {x.function for x in self.members}}
+        self._programs: dict[Derivatives, tuple[Program, ...]] = {}
         self._verified: WeakValueDictionary[int, object] = WeakValueDictionary()
 
     def verify(self, recording: Recording) -> None:
         """Once for each field: one that hides work from the recorder can have the key of an honest one."""
         owner = getattr(recording.field, "__self__", recording.field)
         if id(owner) not in self._verified:
-            verify(recording, [(self._tapes[function], places) for function, places in self.members])
+            verify(recording, [(self.tapes[function], places) for function, places in self.members])
             with suppress(TypeError):  # it has no weak references, and is verified every time
                 self._verified[id(owner)] = owner
 
-    def programs(
-        self, order: int, jacobian: bool, restarts: bool, diagonal: bool = False, blocks: bool = False
-    ) -> tuple[Program, ...]:
-        if (options := (order, jacobian, restarts, diagonal, blocks)) not in self._programs:
-            tapes = {function: _derive(function, *options) for function in self._tapes}
-            self._programs[options] = tuple(
-                Program(*tapes[function], places, function, blocks) for function, places in self.members
-            )
-        return self._programs[options]
+    def programs(self, wanted: Derivatives) -> tuple[Program, ...]:
+        """One for each member of the flattened batch."""
+        if wanted.order and self._shapes[0] != self._shapes[1]:
+            raise ValueError("the vector field returned shape {} for y of shape {}".format(*self._shapes))
+        with graphs:
+            if wanted not in self._programs:
+                tapes = {function: _derive(function, *wanted) for function in self.tapes}
+                self._programs[wanted] = tuple(
+                    Program(*tapes[function], places, function) for function, places in self.members
+                )
+            return self._programs[wanted]
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of (t, y) as tapes, which can also run as torch operations."""
+
+    recording: Recording
+    inputs: Sequence[Tensor]
+    translation: Translation
+
+    def __call__(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.recording.replay(t, y, *self.inputs)
+
+    def numbers(self) -> Floats:
+        return flattened(self.inputs)
+
+
+def flattened(tensors: Iterable[Tensor]) -> Floats:
+    return np.concatenate([np.empty(0), *[x.numpy(force=True) for x in tensors if x.numel()]], None)
 
 
 # A refusal is kept as its message: the exception would keep its frames, and so the user's model, alive.
-_cache: OrderedDict[Trace, _Model | str] = OrderedDict()
-_lock = threading.RLock()  # also guards the graphs, which grow as tapes are derived from them
+_cache: OrderedDict[Trace, Translation | str] = OrderedDict()
+graphs = threading.RLock()  # guards the cache, and the graphs, which grow as tapes are derived from them
 
 
-def programs(recording: Recording, order: int, jacobian: bool, restarts: bool = False) -> tuple[Program, ...]:
-    """A program for each member of the flattened batch. Raises `Unsupported` if there can be none."""
-    output, y = recording.output, recording.y
-    if isinstance(output, Tensor) and output.shape != y.shape:
-        raise ValueError(
-            f"the vector field returned shape {tuple(output.shape)} for y of shape {tuple(y.shape)}"
-        )
-    with _lock:
-        return _model(recording).programs(order, jacobian, restarts, recording.diagonal, recording.blocks)
+def translate(recording: Recording) -> Traced:
+    """Raises `Unsupported` if there can be no tapes."""
+    with graphs:
+        translation = _cache.pop(recording.key, None) or _build(recording)
+        _cache[recording.key] = translation
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+    if isinstance(translation, str):
+        raise Unsupported(translation)
+    translation.verify(recording)
+    return Traced(recording, recording.inputs, translation)
 
 
-def observable_programs(recording: Recording) -> tuple[Program, ...]:
-    """The same for a function that is not a vector field, so that only `field` is of use."""
-    with _lock:
-        return _model(recording).programs(0, True, False)
-
-
-def members(recording: Recording) -> tuple[Member, ...]:
-    """The scalar graph of each member of the flattened batch, with any number of outputs."""
-    with _lock:
-        return _model(recording).members
-
-
-def _model(recording: Recording) -> _Model:
-    model = _cache.pop(recording.key, None) or _build(recording)
-    _cache[recording.key] = model
-    if len(_cache) > _CACHE_SIZE:
-        _cache.popitem(last=False)
-    if isinstance(model, str):
-        raise Unsupported(model)
-    model.verify(recording)
-    return model
-
-
-def _build(recording: Recording) -> _Model | str:
+def _build(recording: Recording) -> Translation | str:
     batch, output = recording.y.shape[:-1], recording.output
     if not isinstance(output, Tensor):
         raise TypeError(f"the function must return a tensor, but returned a {type(output).__name__}")
@@ -108,7 +120,7 @@ def _build(recording: Recording) -> _Model | str:
             f"the function returned shape {tuple(output.shape)} for a batch of shape {tuple(batch)}"
         )
     try:
-        return _Model(recording)
+        return Translation(recording)
     except Unsupported as error:
         return str(error)
 

@@ -13,10 +13,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from fenrir_torch.compiled.tracing.calls import Traits, traits
-from fenrir_torch.compiled.tracing.trace import Encoded, Step, Trace, encode_constant, tensors_in
-from fenrir_torch.support.arrays import Field
-
-_transformed = torch._C._are_functorch_transforms_active
+from fenrir_torch.compiled.tracing.trace import Encoded, Step, Trace, encode_constant
+from fenrir_torch.support.arrays import Field, tensors_in
+from fenrir_torch.support.modes import under_transform
 
 
 class Unsupported(Exception):
@@ -33,8 +32,6 @@ class Recording:
     output: Any  # whatever the field returned
     inputs: list[Tensor]  # floating, though not always float64, and with their autograd history
     key: Trace
-    diagonal: bool = False  # its programs leave out the derivatives of one state by another
-    blocks: bool = False  # its programs are for the block kernels
 
     def replay(self, t: Tensor, y: Tensor, *inputs: Tensor) -> Tensor:
         """The field as a pure function, differentiable to any order."""
@@ -79,7 +76,7 @@ class _Recorder(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         call = traits(func)
-        if _transformed():
+        if under_transform():
             self._refuse("a torch.func transform such as vmap or grad")
         if self.obstacle is not None:
             return func(*args, **(kwargs or {}))

@@ -7,9 +7,8 @@ import numpy as np
 
 from fenrir_torch.compiled.tracing import calculus
 from fenrir_torch.compiled.tracing.graph import COMPARISONS, Function, Node, Op, ancestors
-from fenrir_torch.compiled.tracing.program import members
-from fenrir_torch.compiled.tracing.recording import Recording
-from fenrir_torch.compiled.tracing.tape import Tape, assemble, run
+from fenrir_torch.compiled.tracing.program import Traced, graphs
+from fenrir_torch.compiled.tracing.tape import Tape, assemble, loaded, run
 from fenrir_torch.support.arrays import Floats
 
 _STEPPED = (Op.FLOOR, Op.ROUND, Op.FMOD)
@@ -57,25 +56,23 @@ def _survey(function: Function) -> _Survey:
     )
 
 
-def examine(recording: Recording) -> Findings:
-    batch = members(recording)
-    surveys = {function: _survey(function) for function in {member.function for member in batch}}
+def examine(traced: Traced) -> Findings:
+    batch = traced.translation.members
+    with graphs:
+        surveys = {function: _survey(function) for function in traced.translation.tapes}
     hidden = powers = lines = thresholds = False
     for survey in surveys.values():
         hidden, powers, lines = hidden or survey.hidden, powers or survey.powers, lines or bool(survey.lines)
         thresholds |= survey.thresholds
     if not lines:
         return Findings(np.empty(0), False, hidden, powers, thresholds)
-    inputs = np.concatenate([np.empty(0), *(x.numpy(force=True) for x in recording.inputs)], None)
-    trained = np.repeat(
-        [x.requires_grad for x in recording.inputs], [x.numel() for x in recording.inputs] or 0
-    )
+    inputs = traced.numbers()
+    trained = np.repeat([x.requires_grad for x in traced.inputs], [x.numel() for x in traced.inputs] or 0)
     parts, estimated = [], False
     for function, places in batch:
         survey = surveys[function]
         if survey.lines is not None:
-            registers = survey.lines.registers.copy()
-            registers[1 + len(function.y) :][: len(places)] = inputs[places]
+            registers = loaded(survey.lines, len(function.y), inputs[places])
             run(survey.lines, registers)
             value, slope = registers[survey.lines.outputs].reshape(-1, 2).T
             parts.append(-value[slope != 0] / slope[slope != 0])

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fenrir_torch.compiled.jit import inlined, kernel, outlined
-from fenrir_torch.compiled.simd import Pointer, pointer
+from fenrir_torch.compiled.pointers import Pointer, pointer, require
 from fenrir_torch.compiled.tracing.graph import Function, Node, Op, ancestors
+from fenrir_torch.support.arrays import Floats
 
 Registers = Any  # a contiguous array of doubles
 
@@ -74,9 +75,17 @@ def _by_depth(instructions: dict[Node, _Instruction]) -> dict[Node, _Instruction
     return dict(sorted(instructions.items(), key=lambda item: (depth[item[0]], item[1][0])))
 
 
+def loaded(tape: Tape, states: int, parameters: Floats) -> Floats:
+    """Registers for the tape, with the parameters filled in."""
+    registers = tape.registers.copy()
+    registers[1 + states : 1 + states + len(parameters)] = parameters
+    return registers
+
+
 @kernel
 def run(tape: Tape, values: Registers) -> None:
     """Fill in `values`, a copy of `tape.registers` in which the caller has set t, y and the parameters."""
+    require(len(values) == len(tape.registers))
     execute(tape.code, len(tape.registers), pointer(values))
 
 
@@ -105,8 +114,6 @@ def execute(code: NDArray[np.uint32], registers: int, values: Pointer) -> None:
 def evaluate_into(
     code: Any,
     outputs: Any,
-    template: Any,
-    constants: Any,
     values: Any,
     t: float,
     y: Any,
@@ -115,10 +122,11 @@ def evaluate_into(
     d: int,
 ) -> None:
     """out = f(t, y) for d entries from `first`. The tape comes in pieces, which Python passes much faster."""
+    require(len(outputs) == d and first >= 0 and first + d <= min(len(y), len(out)))
     values[0] = t
     for i in range(d):
         values[1 + i] = y[first + i]
-    execute(code, len(template), pointer(values))
+    execute(code, len(values), pointer(values))
     for i in range(d):
         out[first + i] = values[outputs[i]]
 
@@ -126,6 +134,7 @@ def evaluate_into(
 @kernel
 def run_adjoint(tape: Tape, values: Registers, bars: Registers) -> None:
     """After `run`, move the adjoints in `bars` back to t, y and the parameters, leaving zero elsewhere."""
+    require(len(values) == len(bars) == len(tape.registers))
     execute_adjoint(tape.code, tape.constants, len(tape.registers), pointer(values), pointer(bars))
 
 

@@ -4,12 +4,14 @@ Tensors live in numbered slots: t, y, and then inputs and results in the order i
 An argument is encoded as the number of its slot, or else as a tuple that starts with its type.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from fenrir_torch.support.arrays import tensors_in
 
 Encoded = Any
 # (function, arguments, keyword arguments), or (None, shape, dtype) where the next input takes a slot.
@@ -32,16 +34,6 @@ class Trace(NamedTuple):
                 keywords = {name: _decode(value, slots) for name, value in kwargs}
                 slots += tensors_in(function(*[_decode(value, slots) for value in args], **keywords))
         return _decode(self.output, slots)
-
-
-def tensors_in(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from tensors_in(item)
-    elif isinstance(value, slice):
-        yield from tensors_in((value.start, value.stop, value.step))
 
 
 def encode_constant(value: Any) -> Encoded | None:

@@ -35,7 +35,7 @@ class Point(NamedTuple):
 Objective = Callable[[Floats], Point]  # may raise ArithmeticError or StartError
 
 
-class Outcome(NamedTuple):
+class Ending(NamedTuple):
     x: Floats
     converged: bool
     message: str
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 def descend(
     objective: Objective, start: Floats, lower: Floats, upper: Floats, *, retry: bool = False
-) -> Outcome:
+) -> Ending:
     """Minimise within the bounds. Raises `FitError` if the start cannot be evaluated.
 
     L-BFGS-B can leap onto a bound, where models degenerate: an epidemic with no cases has no gradient by
@@ -82,7 +82,7 @@ class _Search:
     best: Point
     evaluations: int = 1
 
-    def finish(self) -> Outcome:
+    def finish(self) -> Ending:
         """Run L-BFGS-B in rounds, each scaled where the last one ended, until a round gains nothing."""
         converged, message = False, f"L-BFGS-B was still descending after {_ROUNDS} restarts."
         for _ in range(_ROUNDS):
@@ -96,7 +96,7 @@ class _Search:
                 )
                 message = f"L-BFGS-B {ending}."
                 break
-        return Outcome(self.best.x, converged, message, self.evaluations)
+        return Ending(self.best.x, converged, message, self.evaluations)
 
     def scales(self) -> tuple[float, Floats]:
         unit, scales = self.best.scales()

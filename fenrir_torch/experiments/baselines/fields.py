@@ -21,15 +21,16 @@ class Dynamics(Protocol):
 
 def dynamics(system: System, unknowns: Unknowns) -> Dynamics:
     """For a system bound at order 1, and valid while the model reads the same values."""
-    return (_Taped if system.backend_name == "compiled" else _Eager)(system, unknowns)
+    return (_Taped if system.backend.name == "compiled" else _Eager)(system, unknowns)
 
 
 class _Taped:
     def __init__(self, system: System, unknowns: Unknowns) -> None:
+        from fenrir_torch.compiled.tracing.program import Derivatives
         from fenrir_torch.experiments.baselines import tapes  # imports Numba
 
         field: Any = system.field
-        (program,) = field.programs
+        (program,) = field.translation.programs(Derivatives(order=1))
         tape, d, k = program.taylor, len(system.y0), len(unknowns.start)  # its outputs begin y, y'
         inputs = torch.cat([system.y0.new_empty(0), *(x.reshape(-1).double() for x in field.inputs)])
         parameters = inputs[program.parameters]

@@ -81,7 +81,7 @@ def fit_odin(
 def _columns(task: Task) -> Indices:
     """The column of the data that observes each state."""
     matrix, names = task.matrix(), task.likelihood.prior.state_names or range(task.states)
-    if any(name.startswith("observation_matrix") for name in task.unknowns.places):
+    if any(item.name.startswith("observation_matrix") for item in task.unknowns.items):
         raise ValueError("ODIN cannot estimate the observation_matrix; fix it, or use Fenrir or RK")
     weights = matrix.numpy(force=True)
     direct = (weights == 1) & ((weights != 0).sum(1, keepdims=True) == 1)

@@ -8,6 +8,7 @@ derivatives of the parameters by the k unknowns.
 from typing import Any
 
 from fenrir_torch.compiled.jit import inlined, kernel
+from fenrir_torch.compiled.pointers import require
 from fenrir_torch.compiled.tracing.tape import Tape, run, run_adjoint
 from fenrir_torch.support.arrays import Floats
 
@@ -49,6 +50,7 @@ def variational(
 ) -> None:
     """The slope of z, which is y and then its d × k sensitivities S: S' = (∂f/∂y) S + ∂f/∂x."""
     tape, d, size = Tape(code, outputs, values, constants), len(outputs), chain.shape[1]
+    require(len(z) == len(out) == d + d * size and 1 + d + len(chain) <= len(values) == len(bars))
     _evaluate(tape, t, z)
     for i in range(d):
         out[i] = values[outputs[i]]
@@ -74,6 +76,8 @@ def linearize(
 ) -> None:
     """For each time and slope, a row of `out`: f, its d derivatives by y, and its k by the unknowns."""
     tape, d = Tape(code, outputs, values, constants), len(outputs)
+    shaped = states.shape == (len(times), d) and out.shape == (len(times), d, 1 + d + chain.shape[1])
+    require(shaped and 1 + d + len(chain) <= len(values) == len(bars))
     for n in range(len(times)):
         _evaluate(tape, times[n], states[n])
         for i in range(d):

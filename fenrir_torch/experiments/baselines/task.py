@@ -10,20 +10,23 @@ import torch
 
 from fenrir_torch.compiled.binding import bind
 from fenrir_torch.errors import FitError, StartError
-from fenrir_torch.experiments.baselines.descent import Outcome
-from fenrir_torch.experiments.baselines.unknowns import Named, Unknowns
+from fenrir_torch.evaluation.run import observable_of
+from fenrir_torch.experiments.baselines.descent import Ending
+from fenrir_torch.experiments.baselines.unknowns import Unknowns
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.noise import Noise
+from fenrir_torch.prior import start_time
 from fenrir_torch.problem.grid import distinct
 from fenrir_torch.problem.observations import (
     as_table,
     check_matrix,
     check_noise_shape,
+    independent,
     is_covariance,
-    scalar_observations,
 )
 from fenrir_torch.problem.system import System
-from fenrir_torch.quantities import estimated
+from fenrir_torch.quantities import determine, estimated, forget
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import as_times, brief
 
@@ -36,7 +39,11 @@ class Task:
         if not isinstance(likelihood, FenrirLikelihood):
             raise TypeError(f"likelihood must be a FenrirLikelihood, got {brief(likelihood)}")
         self.method, self.likelihood = method, likelihood
-        if likelihood._seen() is not None or likelihood.point_var is not None:
+        if (
+            observable_of(likelihood) is not None
+            or not Noise(likelihood.noise).plain
+            or likelihood.point_var is not None
+        ):
             raise ValueError(
                 f"{method} takes data that are linear in the states, with Gaussian noise; "
                 "an observable, log-normal noise or point_var needs Fenrir"
@@ -44,16 +51,16 @@ class Task:
         times = as_times(t, "t")
         table = as_table(u, len(times), torch.device("cpu")).numpy(force=True)
         self.table = table.reshape(-1, table.shape[-1])
-        self.t0 = likelihood.prior._start_time(times)
+        self.t0 = start_time(likelihood.prior, times)
         self.knots = distinct(self.t0, times)
         nearest = np.searchsorted((self.knots[1:] + self.knots[:-1]) / 2, times)
         self.rows = np.tile(nearest, len(self.table) // len(times))
 
-        groups: dict[str, list[Named]] = {"model": [], "noise_var": [], "diffusion": []}
+        groups: dict[str, list[Any]] = {"model": [], "noise_var": [], "diffusion": []}
         for path, quantity in estimated(likelihood):
             name = path.removeprefix("prior.")
             groups.get(name.partition("[")[0], groups["model"]).append((name, quantity))
-        self.unknowns, self._noise = Unknowns(groups["model"]), Unknowns(groups["noise_var"])
+        self.unknowns, self._noise = (Unknowns(likelihood, groups[x]) for x in ("model", "noise_var"))
         if not self.unknowns.start.size:
             raise ValueError(f"nothing for {method} to estimate: make a parameter or an entry of y0 a Param")
 
@@ -61,7 +68,7 @@ class Task:
             system = self.system()
         except StartError as error:
             raise FitError(f"{method} cannot start: {error}") from error
-        self.states, self._backend = system.y0.shape[-1], system.backend_name
+        self.states, self._backend = system.y0.shape[-1], system.backend.name
         check_matrix(likelihood.observation_matrix, self.table.shape[1], self.states, "states")
         if system.y0.ndim > 1 or self.matrix().ndim > 2:
             raise ValueError(f"{method} fits one set of parameters, but the model holds a batch of them")
@@ -91,10 +98,7 @@ class Task:
     def gaussian_nll(self, residuals: Floats) -> float:
         """Of residuals with the shape of `table`, under the likelihood's noise."""
         noise = self.likelihood.noise_var.detach().cpu()
-        identity = torch.eye(residuals.shape[1], dtype=torch.float64)
-        _, _, values, variances = scalar_observations(
-            self.rows, torch.tensor(residuals), identity[None], noise, None
-        )
+        _, values, variances, _ = independent(self.rows, torch.tensor(residuals), None, noise, None)
         return (values**2 / variances + (2 * math.pi * variances).log()).nansum().item() / 2
 
     def keep(self, x: Floats, variances: Floats) -> dict[str, Any]:
@@ -104,12 +108,12 @@ class Task:
         sums = counts * np.maximum(np.nan_to_num(variances), 1e-300)
         self.unknowns.assign(x)
         parameters = self.unknowns.named(x)
-        likelihood.prior._forget()  # an earlier fit's step and diffusion
+        forget(likelihood.prior)  # an earlier fit's step and diffusion
         if likelihood.prior.is_automatic("t0"):
-            likelihood.prior._determine("t0", torch.tensor(self.t0, dtype=torch.float64))
+            determine(likelihood.prior, "t0", torch.tensor(self.t0, dtype=torch.float64))
         if likelihood.is_automatic("noise_var"):
             parameters["noise_var"] = float(sums.sum() / counts.sum())
-            likelihood._determine("noise_var", torch.tensor(parameters["noise_var"], dtype=torch.float64))
+            determine(likelihood, "noise_var", torch.tensor(parameters["noise_var"], dtype=torch.float64))
         elif noise.start.size:
             with noise.at(noise.start):
                 governs = noise.jacobian(likelihood.noise_var.expand(len(counts)))  # columns × unknowns
@@ -122,7 +126,7 @@ class Task:
         return parameters
 
     def result(
-        self, outcome: Outcome, parameters: dict[str, Any], nll: float, notes: Sequence[str]
+        self, outcome: Ending, parameters: dict[str, Any], nll: float, notes: Sequence[str]
     ) -> FitResult:
         return FitResult(
             parameters=parameters,

@@ -1,10 +1,11 @@
 """Naming what the data do determine, where they leave single values open."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fenrir_torch.fitting.diagnostics.curvature import Curvature
+from fenrir_torch.fitting.optimisers.curvature import Curvature
+from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats, Indices
 
 _LINKED = 1e-4  # entry of the projector onto the flat directions
@@ -33,7 +34,7 @@ def groups(shape: Curvature) -> Iterator[tuple[Indices, Floats]]:
 
 
 def combination(
-    objective: Callable[[Floats], float],
+    objective: Objective,
     shape: Curvature,
     members: Indices,
     directions: Floats,
@@ -61,7 +62,7 @@ def combination(
                     trial[members] += sign * move / np.abs(move / coordinates.reach(x)[members]).max()
                 if ((coordinates.lower <= trial) & (trial <= coordinates.upper)).all():
                     trials.append(trial)
-        if trials and np.ptp([objective(point) for point in (x, *trials)]) < _LEVEL:
+        if trials and np.ptp([objective.value(point) for point in (x, *trials)]) < _LEVEL:
             return " and ".join((_product if product else _sum)(row, labels) for row in rows)
     return ""
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.evaluation.run import Run
-from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.search.stages import State
 from fenrir_torch.problem import Grid
 from fenrir_torch.problem.grid import locate
@@ -14,12 +13,12 @@ from fenrir_torch.stepping.thresholds import first_jump
 _UNSEEN = 3.0  # times as far as the observation times show that a state travels
 
 
-def solution_notes(target: Target, state: State) -> list[str]:
-    if state.setting.linear:  # the ODE's own solution is then not what was fitted
+def solution_notes(state: State) -> list[str]:
+    if state.follows_data:  # the ODE's own solution is then not what was fitted
         return []
     notes = []
-    with target.at(state.x):
-        runs = [(run, run.system(), part.grid) for run, part in target.each(state.setting)]
+    with state.objective.at(state.x):
+        runs = [(run, run.system(), part.grid) for run, part in state.objective.each()]
         jumps = (first_jump(system, grid) for _, system, grid in runs)
         if (when := next((t for t in jumps if t is not None), None)) is not None:
             notes.append(

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ import numpy as np
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.evaluation.target import LEVEL, Target
 from fenrir_torch.fitting.diagnostics.combinations import combination, groups
-from fenrir_torch.fitting.diagnostics.curvature import MOST_VARIABLES
+from fenrir_torch.fitting.diagnostics.mismatch import unexplained
 from fenrir_torch.fitting.diagnostics.solution_notes import solution_notes
-from fenrir_torch.fitting.result import FitResult, Optimum, StageRecord, Undetermined
+from fenrir_torch.fitting.optimisers.curvature import MOST_VARIABLES
+from fenrir_torch.fitting.result import FitResult, Optimum, Undetermined
 from fenrir_torch.fitting.search.attempts import MISMATCH, Attempt, Search
-from fenrir_torch.fitting.search.diffusion import unexplained
 from fenrir_torch.fitting.search.grids import FINAL_ERROR
 from fenrir_torch.fitting.search.noise import from_residuals, from_roughness, quality
 from fenrir_torch.fitting.search.stages import State
@@ -27,29 +26,19 @@ _RIVAL = 2.0  # nats; so close an optimum lies within a 95% likelihood interval
 _NO_MINIMUM = "no standard error, as the likelihood is rough here or this is not its optimum"
 
 
-def install(target: Target, state: State) -> None:
-    """Leave the state's values in the module, with whatever was left for the fit to determine."""
-    target.variables.assign(state.x)
-    with target.at(state.x):
-        for run, part in target.each(state.setting):
-            run.prior._keep(run.t0, part.spacing, run.diffusion(part, target.level.value), run.table)
-            if run.noise is not None:
-                run.likelihood._determine("noise_var", run.noise.value.clone())
-
-
 def conclude(search: Search, state: State) -> FitResult:
     search = search.as_ended()
     target, variables = search.target, search.target.variables
     errors = np.full(len(state.x), np.nan) if state.curvature is None else state.curvature.standard_errors()
     parameters, standard_errors = variables.named(state.x), variables.named(errors)
     finished, optima = state is search.final, search.optima()
-    judged = finished and not state.setting.linear
-    mismatch = max(unexplained(target.without_priors(), state.x, state.setting), 0.0) if judged else math.nan
-    level_is_free = bool(target.free(search.last_stage.free, state.setting)[-1])
+    judged = finished and not state.follows_data
+    mismatch = max(unexplained(state.objective, state.x), 0.0) if judged else math.nan
+    level_is_free = bool(state.objective.free(search.last_stage.free)[-1])
     uncertainty = _uncertainty(target, state, errors, level_is_free)
     notes = (
         [
-            *solution_notes(target, state),
+            *solution_notes(state),
             *_precision_notes(search, state, uncertainty["undetermined"]),
             *_search_notes(search, state, mismatch),
         ]
@@ -57,7 +46,7 @@ def conclude(search: Search, state: State) -> FitResult:
         else ["No standard errors: the fit did not finish."] * (state.curvature is None)
     )
     objection, log_prior = _objection(search, state), target.log_prior(state.x)[0]
-    install(target, state)
+    state.install()
 
     def by_run(values: list[Any]) -> Any:
         return (
@@ -68,9 +57,7 @@ def conclude(search: Search, state: State) -> FitResult:
 
     level, level_error = parameters.pop(LEVEL), standard_errors.pop(LEVEL)
     if level_is_free:
-        parameters["diffusion"] = (
-            next(run for run in target.runs if run.own_diffusion).prior.diffusion.max().item()
-        )
+        parameters["diffusion"] = float(level * _level_unit(state))
         standard_errors["diffusion"] = parameters["diffusion"] * level_error / level
     return FitResult(
         parameters=parameters,
@@ -82,21 +69,21 @@ def conclude(search: Search, state: State) -> FitResult:
         t0=by_run([run.t0 for run in target.runs]),
         step=by_run([run.prior.step for run in target.runs]),
         diffusion=by_run([run.prior.diffusion.tolist() for run in target.runs]),
-        backend="torch" if any(run.backend == "torch" for run in target.runs) else "compiled",
+        backend="torch" if any(run.backend.name == "torch" for run in target.runs) else "compiled",
         evaluations=target.calls.total(),
         seconds=time.perf_counter() - search.began,
-        objective=state.setting.objective,
+        objective=state.objective.setting.criterion,
         gradients=target.calls["gradient"],
         starts=len(search.attempts),
         optima=tuple(
             Optimum(
-                group[0].nll, tuple(sorted(map(search.attempts.index, group))), _named(target, group[0].x)
+                group[0].nll, tuple(sorted(attempt.start for attempt in group)), _named(target, group[0].x)
             )
             for group in optima
         ),
         on_bound=() if state.curvature is None else tuple(_labels(target)[state.curvature.on_bound].tolist()),
         mismatch=mismatch,
-        stages=tuple(StageRecord(start, d.name, tuple(d.trace)) for start, d in search.history),
+        stages=tuple(search.records()),
         data_digest=target.digest(),
         priors={} if target.priors is None else target.priors.text,
         log_prior=log_prior,
@@ -104,17 +91,22 @@ def conclude(search: Search, state: State) -> FitResult:
     )
 
 
+def _level_unit(state: State) -> float:
+    """The largest κ at level 1."""
+    return next(float(part.shape.max()) for part in state.objective.setting.parts if part.shape is not None)
+
+
 def _uncertainty(target: Target, state: State, errors: Floats, level_is_free: bool) -> dict[str, Any]:
     """The result's fields that its intervals and predictions rest on."""
     variables, shape, units = target.variables, state.curvature, np.ones(len(errors))
     labels = _labels(target)[: None if level_is_free else -1].tolist()
     if level_is_free:  # it is reported as the largest κ
-        units[-1] = next(p.shape.max() for p in state.setting.parts if p.shape is not None)
+        units[-1] = _level_unit(state)
     bounds = zip(labels, (variables.lower * units).tolist(), (variables.upper * units).tolist(), strict=False)
     fields: dict[str, Any] = {
         "labels": tuple(labels),
         "bounds": {label: (lower, upper) for label, lower, upper in bounds},
-        "observations": target.count(state.setting),
+        "observations": state.objective.count(),
         "undetermined": (),
     }
     model = variables.mask("model")
@@ -136,10 +128,9 @@ def _uncertainty(target: Target, state: State, errors: Floats, level_is_free: bo
 
 def _undetermined(target: Target, state: State, units: Floats, covariance: Floats) -> Iterator[Undetermined]:
     assert state.curvature is not None
-    objective = partial(target.value, setting=state.setting)
     for members, directions in groups(state.curvature):
         labels = tuple(_labels(target)[members].tolist())
-        named = combination(objective, state.curvature, members, directions, labels)
+        named = combination(state.objective, state.curvature, members, directions, labels)
         yield Undetermined(labels, named, _rows(directions * units[members]), _rows(covariance[members]))
 
 
@@ -189,9 +180,9 @@ def _search_notes(search: Search, state: State, mismatch: float) -> list[str]:
 
 
 def _is_poor(search: Search, state: State, best: Attempt) -> bool:
-    if state.setting.linear or best.residuals != "poor":  # which also stands for "not judged"
+    if state.follows_data or best.residuals != "poor":  # which also stands for "not judged"
         return False
-    return quality(search.target, state.x, state.setting) == "poor"
+    return quality(state.objective, state.x) == "poor"
 
 
 def _on_the_slope(search: Search, state: State, best: Attempt, other: Attempt) -> bool:
@@ -203,7 +194,7 @@ def _on_the_slope(search: Search, state: State, best: Attempt, other: Attempt) -
 
 
 def _mirror_notes(search: Search, state: State) -> list[str]:
-    if state.curvature is None or state.setting.linear:
+    if state.curvature is None or state.follows_data:
         return []
     (first, *rest), errors = search.tied(search.optima()[0]), state.curvature.standard_errors()
     for attempt in rest:
@@ -235,9 +226,9 @@ def _objection(search: Search, state: State) -> str | None:
 def _collapsed(search: Search, state: State) -> bool:
     """Whether the variance of an observation at t0 went to nothing although the ODE misses the data."""
     target, noise = search.target, search.target.variables.mask("noise")
-    if not noise.any() or all(run.counts[0] == run.counts[1] for run in target.runs):
+    if not noise.any() or all(run.count() == run.count(skip_start=True) for run in target.runs):
         return False
-    needed = (from_roughness if state.setting.linear else from_residuals)(target, state.x, state.setting)
+    needed = (from_roughness if state.follows_data else from_residuals)(state.objective, state.x)
     floor = state.x < 2 * target.variables.lower
     return bool((noise & (state.x < np.where(floor, 1e-3, 1e-8) * needed)).any())
 

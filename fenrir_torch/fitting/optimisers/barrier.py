@@ -1,6 +1,6 @@
-"""`torch.optim.LBFGS` within bounds, by a logarithmic barrier that is weakened in rounds, as in the paper.
+"""L-BFGS within bounds, by a logarithmic barrier that is weakened in rounds, as in the paper.
 
-Torch gives the directions. Its Wolfe search looks for the place where the slope levels off, which under a
+The Wolfe search of `torch.optim.LBFGS` looks for the place where the slope levels off, which under a
 weak barrier is within rounding of the bound, and from there it does not get away. So this backtracks, as
 the authors' optimiser does, and the barrier's curvature is the initial Hessian, which shortens the steps
 towards a bound. See Nocedal and Wright (2006), Algorithms 3.1 and 7.4 and Section 19.6.
@@ -9,12 +9,15 @@ towards a bound. See Nocedal and Wright (2006), Algorithms 3.1 and 7.4 and Secti
 import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fenrir_torch.fitting.optimisers.coordinates import Box
+from fenrir_torch.fitting.optimisers.descent import Chart, Descent
 from fenrir_torch.support.arrays import Floats
 
 _ROUNDS = 3
@@ -32,7 +35,24 @@ class _Trial(NamedTuple):
     gradient: Floats
 
 
-class BarrierLBFGS(torch.optim.LBFGS):
+@dataclass(eq=False)
+class WithinBarrier(Descent):
+    """It moves in the coordinates of a `Box`, and takes no basis."""
+
+    share: float = field(kw_only=True)
+
+    def _begin(self, w: Tensor) -> tuple[Chart, Floats, torch.optim.Optimizer]:
+        box, self.basis = Box(self.coordinates), None
+        origin = box.inside(box.unconstrained(self.x))
+        lower, upper = ((bound - origin)[self.free] for bound in (box.lower, box.upper))
+        self._barrier = BarrierLBFGS(w, lower, upper, self.share, self.iterations, self.tolerance)
+        return box, origin, self._barrier
+
+    def _ran_out(self) -> bool:
+        return self._barrier.ran_out
+
+
+class BarrierLBFGS(torch.optim.Optimizer):
     """Minimises the closure over `w`, which starts strictly between `lower` and `upper`.
 
     At the start the barrier's gradient is `share` times the objective's, in the 1-norm.
@@ -41,19 +61,23 @@ class BarrierLBFGS(torch.optim.LBFGS):
     def __init__(
         self, w: Tensor, lower: Floats, upper: Floats, share: float, max_iter: int, tolerance: float
     ) -> None:
-        super().__init__([w], max_iter=max_iter, max_eval=3 * max_iter + 25)
+        super().__init__([w], {"max_iter": max_iter})
         self._w, self._lower, self._upper, self._share, self._tolerance = w, lower, upper, share, tolerance
-        self._weight = 0.0
+        self._weight, self._iterations, self._evaluations = 0.0, 0, 0
+
+    @property
+    def ran_out(self) -> bool:
+        most: int = self.defaults["max_iter"]
+        return self._iterations >= most or self._evaluations >= 3 * most + 25
 
     def step(self, closure: Any = None) -> Any:
         def evaluate(w: Floats) -> _Trial:
-            self.state[self._w]["func_evals"] += 1
+            self._evaluations += 1
             self._w.data.copy_(torch.from_numpy(w))
             value = float(closure())
             assert self._w.grad is not None
             return _Trial(w, value, self._w.grad.numpy().copy())
 
-        self.state[self._w]["func_evals"] = 0
         point = evaluate(self._w.detach().numpy().copy())
         if math.isfinite(point.value):
             push = np.abs(self._push(point.w)).sum()
@@ -65,13 +89,10 @@ class BarrierLBFGS(torch.optim.LBFGS):
 
     def _round(self, evaluate: Callable[[Floats], _Trial], point: _Trial) -> _Trial:
         """L-BFGS at one weight of the barrier. Each round has the limits on iterations to itself."""
-        state, stalled = self.state[self._w], 0
-        state.update(n_iter=0, func_evals=0)
+        stalled = self._iterations = self._evaluations = 0
         pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_HISTORY)
-        while stalled < _PATIENCE and (
-            state["n_iter"] < self.defaults["max_iter"] and state["func_evals"] < self.defaults["max_eval"]
-        ):
-            state["n_iter"] += 1
+        while stalled < _PATIENCE and not self.ran_out:
+            self._iterations += 1
             scales = 1 / (1 + self._weight * (self._distances(point.w) ** -2.0).sum(0))
             direction = _direction(self._gradient(point), pairs, scales)
             if direction @ self._gradient(point) >= 0:
@@ -118,20 +139,15 @@ class BarrierLBFGS(torch.optim.LBFGS):
 
 
 def _direction(gradient: Floats, pairs: deque[tuple[Floats, Floats]], scales: Floats) -> Floats:
-    """Torch's step from the origin, given this memory and the diagonal inverse Hessian `scales`."""
-    w = torch.zeros(len(gradient), dtype=torch.float64, requires_grad=True)
-    w.grad = torch.from_numpy(gradient)
-    optimizer = torch.optim.LBFGS([w], max_iter=1, tolerance_grad=0, tolerance_change=0)
-    optimizer.state[w].update(
-        n_iter=1,
-        old_stps=[torch.from_numpy(move) for move, _ in pairs],
-        old_dirs=[torch.from_numpy(change) for _, change in pairs],
-        ro=[1 / float(move @ change) for move, change in pairs],
-        H_diag=torch.from_numpy(scales),
-        # With no change since the last iteration, it leaves that memory as it is.
-        d=w.detach().clone(),
-        t=0.0,
-        prev_flat_grad=w.grad.clone(),
-    )
-    optimizer.step(lambda: 0.0)
-    return w.detach().numpy()
+    """The two-loop recursion, from the diagonal inverse Hessian `scales`."""
+    memory = [
+        (torch.from_numpy(move), torch.from_numpy(change), 1 / float(move @ change)) for move, change in pairs
+    ]
+    direction, amounts = torch.from_numpy(-gradient), []
+    for move, change, inverse in reversed(memory):
+        amounts.append(float(move @ direction) * inverse)
+        direction.add_(change, alpha=-amounts[-1])
+    direction *= torch.from_numpy(scales)
+    for move, change, inverse in memory:
+        direction.add_(move, alpha=amounts.pop() - float(change @ direction) * inverse)
+    return direction.numpy()

@@ -22,10 +22,10 @@ def typical_sizes(variables: Variables) -> Floats:
     """How far each variable may plausibly move, judged by its start."""
     sizes = np.abs(variables.typical)
     for item in variables.items:
-        if item.leaf.ndim > 1 or not sizes[item.place].all():  # weights, or zeros beside other entries
+        if len(item.shape) > 1 or not sizes[item.place].all():  # weights, or zeros beside other entries
             own = sizes[item.place]
             shared = np.sqrt(np.mean(own**2)) or 1.0
-            sizes[item.place] = shared if item.leaf.ndim > 1 else np.where(own > 0, own, shared)
+            sizes[item.place] = shared if len(item.shape) > 1 else np.where(own > 0, own, shared)
     return np.minimum(sizes, variables.upper - variables.lower)
 
 

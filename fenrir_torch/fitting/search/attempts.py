@@ -4,7 +4,7 @@ import copy
 import math
 import time
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,18 +13,20 @@ import numpy as np
 
 from fenrir_torch.errors import FitError
 from fenrir_torch.evaluation.priors import PriorsByName
-from fenrir_torch.evaluation.target import Target
-from fenrir_torch.fitting.diagnostics.curvature import MOST_VARIABLES
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.curvature import MOST_VARIABLES
 from fenrir_torch.fitting.optimisers.descent import Descent
+from fenrir_torch.fitting.record import StageRecord
 from fenrir_torch.fitting.search import grids, noise
 from fenrir_torch.fitting.search.matching import matched_start
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps
 from fenrir_torch.fitting.search.starts import random_start
+from fenrir_torch.fitting.search.thinning import thinned
 from fenrir_torch.fitting.search.timescale import retimed_start
 from fenrir_torch.fitting.strategies import Stage, Strategy
-from fenrir_torch.joint import JointLikelihood
-from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.joint import Likelihood, runs_in
+from fenrir_torch.objective import target_of
+from fenrir_torch.quantities import forget
 from fenrir_torch.support.arrays import Floats
 
 MISMATCH = 5.0  # nats by which straying from the ODE must predict the data better to count as evidence
@@ -50,27 +52,33 @@ class Attempt:
     failure: str | None = None
     steps: int = 0  # of its longest grid
     state: State | None = None
+    start: int = 0  # which one it is
+
+    def plain(self) -> dict[str, Any]:
+        kept = {name: value for name, value in vars(self).items() if name not in ("state", "start")}
+        return kept | {"x": self.x.tolist(), "nll": float(self.nll)}
 
 
 class Search:
-    """Iterating over it gives the runs of L-BFGS to make; each must be made before asking for the next."""
+    """Iterating over it gives the descents to make; each must be made before asking for the next."""
 
     def __init__(
         self,
-        likelihood: FenrirLikelihood | JointLikelihood,
+        likelihood: Likelihood,
         t: Any,
         u: Any,
         strategy: Strategy,
         seed: int,
-        done: Iterable[Attempt] = (),
         priors: PriorsByName | None = None,
     ) -> None:
         self.began, self.strategy, self.seed = time.perf_counter(), strategy, seed
         self.deadline = self.began + (strategy.seconds or math.inf)
-        self.target = Target(likelihood, t, u, priors)
+        forget(*(module for run in runs_in(likelihood).values() for module in (run, run.prior)))
+        self.target = target_of(likelihood, t, u, priors, leveled=True)
         self.stages = Stages(self.target)
-        self.explorer = Stages(self.target.thinned() if strategy.thin else self.target, self.deadline)
-        self.attempts = list(done)
+        self.explorer = Stages(thinned(self.target) if strategy.thin else self.target, self.deadline)
+        self.attempts: list[Attempt] = []
+        self.taken: list[StageRecord] = []  # the stages of attempts that were made elsewhere
         self.history: list[tuple[int | None, Descent]] = []  # with its attempt; None in the final stage
         self.latest: State | None = None  # of the last stage that ended
         self.final: State | None = None
@@ -79,8 +87,7 @@ class Search:
 
     def __iter__(self) -> Iterator[Descent]:
         while not self._enough():
-            index = len(self.attempts)
-            self.attempts.append((yield from self._noted(index, self._attempt(index))))
+            yield from self.attempt(len(self.attempts))
         failures = [attempt.failure for attempt in self.attempts if attempt.failure]
         for group in self.optima():
             try:
@@ -93,6 +100,34 @@ class Search:
             f"the fit failed from every start: {reasons}. The model may blow up before the last time, "
             "or need a shorter step; try other starting values, or bounds that keep it well behaved"
         )
+
+    def attempt(self, index: int) -> Iterator[Descent]:
+        """Those of one start."""
+        self.attempts.append(replace((yield from self._noted(index, self._attempt(index))), start=index))
+
+    def records(self) -> list[StageRecord]:
+        return [*self.taken, *(StageRecord(start, own.name, tuple(own.trace)) for start, own in self.history)]
+
+    def row(self, attempt: Attempt) -> dict[str, Any]:
+        """An attempt as plain data, for a `Store`."""
+        return {
+            "start": attempt.start,
+            "status": "ok" if attempt.failure is None else "failed",
+            "reason": attempt.failure,
+            "attempt": attempt.plain(),
+            "stages": [(own.name, own.trace) for own in self.records() if own.start == attempt.start],
+        }
+
+    def take(self, row: Mapping[str, Any]) -> None:
+        """Count such a row, or that of a task that raised, as one of its own attempts."""
+        ended = row.get("attempt") or {"x": self.target.variables.start, "failure": row["reason"]}
+        self.attempts.append(Attempt(**ended | {"x": np.array(ended["x"]), "start": row["start"]}))
+        self.taken += [StageRecord(row["start"], name, tuple(trace)) for name, trace in row.get("stages", ())]
+
+    def charge(self, seconds: float) -> None:
+        """Count time that was spent earlier."""
+        self.began -= seconds
+        self.deadline = self.explorer.deadline = self.deadline - seconds
 
     def optima(self) -> list[list[Attempt]]:
         """The attempts that ended, grouped by where, the best first."""
@@ -125,14 +160,11 @@ class Search:
         """For a search that was cut short: the best attempt, or else the last stage, on all the data."""
         best = next((group[0] for group in self.optima()), None)
         state = self.latest if best is None else best.state
-        if state is not None and self.explorer.target is self.target and not state.setting.linear:
+        if state is not None and self.explorer.target is self.target and not state.follows_data:
             return state
         if (x := best.x if best is not None else None if state is None else state.x) is None:
             return None
-        try:
-            return self.stages.settled(x)
-        except FAILURES:
-            return None
+        return self.stages.settled(x)
 
     @cached_property
     def _second_guess(self) -> Floats | None:
@@ -168,7 +200,7 @@ class Search:
         if best[0].residuals != "noise":  # either a wrong optimum, or a wrong model
             least = strategy.agree * (4 if best[0].residuals == "poor" else 1)
             return len(best) >= strategy.agree and len(self.attempts) >= least
-        values = sum(run.counts[0] for run in self.explorer.target.runs)
+        values = sum(run.count() for run in self.explorer.target.runs)
         return len(best) >= min(strategy.agree, 1 if values >= _CONVINCING * count else 2)
 
     def _noted(
@@ -198,7 +230,7 @@ class Search:
         except FAILURES as error:
             failure = str(error)
         attempt = Attempt(start, failure=failure) if failure else self._judged(states[-1])
-        followed = [state for state in states if state.setting.linear]
+        followed = [state for state in states if state.follows_data]
         missed = attempt.failure is not None or (followed and attempt.nll > followed[-1].nll + MISMATCH)
         if (
             strategy.chaotic is not None
@@ -225,38 +257,42 @@ class Search:
     def _run(self, stage: Stage, before: State | Floats) -> Steps:
         self.explorer.most = self._affordable(before)
         if isinstance(before, State):
-            self.latest = yield from self.explorer.run(stage, before.x, before.setting)
+            self.latest = yield from self.explorer.run(stage, before.x, before.objective)
         else:
             self.latest = yield from self.explorer.run(stage, before, None)
         return self.latest
 
     def _judged(self, state: State) -> Attempt:
-        if self.strategy.attempts == 1 or state.setting.linear:
+        if self.strategy.attempts == 1 or state.follows_data:
             return Attempt(state.x, state.nll, state=state)
-        residuals = noise.quality(self.explorer.target, state.x, state.setting)
-        return Attempt(state.x, state.nll, residuals=residuals, steps=state.setting.steps, state=state)
+        residuals = noise.quality(state.objective, state.x)
+        return Attempt(
+            state.x, state.nll, residuals=residuals, steps=state.objective.setting.steps, state=state
+        )
 
     def _finish(self, attempt: Attempt) -> Steps:
         self.last_stage = (self.strategy.chaotic if attempt.chaotic else None) or self.strategy.final
         same_data = self.explorer.target is self.target
         # Otherwise the end depends on the values alone, so a resumed search ends where a whole one does.
         before = (
-            attempt.state.setting
+            attempt.state.objective
             if attempt.state and same_data and self.last_stage.diffusion == "keep"
             else None
         )
         state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)
         better = yield from self._off_plateau(state)
-        moved_on = same_data and attempt.nll - state.nll > MISMATCH and not state.setting.linear
+        moved_on = same_data and attempt.nll - state.nll > MISMATCH and not state.follows_data
         if moved_on or better is not state:
             gain = (attempt.nll if moved_on else state.nll) - better.nll
-            residuals = noise.quality(self.target, better.x, better.setting)
-            self._rescued[attempt] = Attempt(better.x, attempt.nll - gain, residuals=residuals)
+            residuals = noise.quality(better.objective, better.x)
+            self._rescued[attempt] = Attempt(
+                better.x, attempt.nll - gain, residuals=residuals, start=attempt.start
+            )
         return better
 
     def _off_plateau(self, state: State) -> Steps:
         """A value that overshot to where it no longer matters has no slope to come back by, so reset it."""
-        if state.curvature is None or state.setting.linear or self.strategy.attempts == 1:
+        if state.curvature is None or state.follows_data or self.strategy.attempts == 1:
             return state
         variables = self.target.variables
         vague = state.curvature.standard_errors() > _VAGUE * self.stages.coordinates.reach(state.x)

@@ -1,7 +1,7 @@
 """A search's progress on disk, from which it goes on exactly as if it had not been stopped.
 
 Finished starts are taken as they are. The search is deterministic, so the rest of the way is retraced with
-the recorded end of each finished stage in place of a run of L-BFGS. Only the stage that was cut is repeated.
+the recorded end of each finished stage in place of a descent. Only the stage that was cut is repeated.
 """
 
 import math
@@ -10,28 +10,19 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
-from fenrir_torch.fitting.description import (
-    Description,
-    Likelihood,
-    alike,
-    assign,
-    data_in,
-    runs_in,
-    settings,
-    slopes,
-)
+from fenrir_torch.fitting.description import Description, alike, assign, settings, slopes
+from fenrir_torch.fitting.optimisers.descent import Descent
+from fenrir_torch.fitting.result import FitResult
+from fenrir_torch.fitting.search.attempts import Search
 from fenrir_torch.fitting.strategies import Strategy
+from fenrir_torch.jobs.store import MemoryStore
+from fenrir_torch.joint import Likelihood, data_in, runs_in
+from fenrir_torch.quantities import read
 from fenrir_torch.support.storage import damage_in, digest, read_document, write_document
-
-if TYPE_CHECKING:
-    from fenrir_torch.fitting.optimisers.descent import Descent
-    from fenrir_torch.fitting.result import FitResult
-    from fenrir_torch.fitting.search.attempts import Search
 
 UNFINISHED = "fenrir_torch checkpoint"
 
@@ -44,45 +35,56 @@ class OtherFitError(ValueError):
 
 
 class Checkpoint:
-    """Make it before the `Search`: it may put the likelihood back at its start."""
+    """Make it before the `Search`: it may put the likelihood back at its start.
+
+    Its tasks are the starts and the stages. It goes on from the file at `path` if there is one, and else
+    from the `earlier` document. Without a path it only keeps the document, for Lightning to save.
+    """
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | None,
         likelihood: Likelihood,
         t: Any,
         u: Any,
         strategy: Strategy,
         seed: int,
         priors: Mapping[str, Any] | None = None,
+        earlier: dict[str, Any] | None = None,
     ) -> None:
-        self.path, self._likelihood = Path(path).expanduser(), likelihood
-        self._earlier = read_document(self.path, UNFINISHED) if self.path.exists() else None
-        self._records: list[dict[str, Any]] = []  # of the finished stages
-        self._pending: list[dict[str, Any]] = []  # those still to retrace
-        self._due = 0.0
+        self.path, self._likelihood, self._due = (
+            None if path is None else Path(path).expanduser(),
+            likelihood,
+            0.0,
+        )
+        stood = [earlier["left"]] if earlier else []
+        self._earlier = earlier = (
+            read_document(self.path, UNFINISHED) if self.path and self.path.exists() else earlier
+        )
         described, data = Description(likelihood), data_in(likelihood, t, u)
-        self._left = self._start = [own["value"] for own in described.estimates]
-        self._problem = {
+        self._start = [own["value"] for own in described.estimates]
+        problem = {
             "model": digest(settings(described.runs, described.estimates)),
             "data": digest([[x.tolist() for x in pair] for pair in data]),
             "strategy or budget": digest(asdict(strategy)),
             "seed": str(seed),
             "priors": digest({name: _distribution(prior) for name, prior in (priors or {}).items()}),
         }
-        if self._earlier is not None:
-            self._refuse([key for key, own in self._problem.items() if self._earlier["problem"][key] != own])
-            if not all(map(alike, self._start, self._earlier["start"])):
-                # An interrupted fit leaves its best point in the module, and that module may come back.
-                self._refuse([] if all(map(alike, self._start, self._earlier["left"])) else ["start"])
-                self._start = self._earlier["start"]
-                for quantity, value in zip(described.quantities, self._start, strict=True):
-                    assign(quantity, value)
+        self._store = MemoryStore(problem, earlier and earlier["problem"])
+        self._refuse(self._store.changed())
+        if earlier is not None and not all(map(alike, self._start, earlier["start"])):
+            # An interrupted fit leaves its best point in the module, and that module may come back.
+            back = any(all(map(alike, self._start, left)) for left in (*stood, earlier["left"]))
+            self._refuse([] if back else ["start"])
+            self._start = earlier["start"]
+            for quantity, value in zip(described.quantities, self._start, strict=True):
+                assign(quantity, value)
         self._slopes = [
             slopes(run, t) for run, (t, _) in zip(runs_in(likelihood).values(), data, strict=True)
         ]
-        if self._earlier is not None and not all(map(alike, self._slopes, self._earlier["slopes"])):
+        if earlier is not None and not all(map(alike, self._slopes, earlier["slopes"])):
             self._refuse(["equations"])
+        self._quantities = described.quantities
 
     def _refuse(self, changed: list[str]) -> None:
         if changed:
@@ -91,88 +93,84 @@ class Checkpoint:
                 "choose another path, or delete it to start afresh"
             )
 
-    def stages(self, search: "Search") -> Iterator["Descent"]:
-        """The runs of L-BFGS that are still to be made."""
-        self._search = search
-        with damage_in(self.path):
-            self._pending, spent = self._resume(search)
-        return self._unfinished(search, self._pending, spent)
+    def stages(self, search: Search) -> Iterator[Descent]:
+        """The descents that are still to be made."""
+        self._search, self._spent = search, 0.0
+        if (earlier := self._earlier) is not None:
+            with damage_in(self.path or Path("the Lightning checkpoint")):
+                for number, row in enumerate(earlier["stages"]):
+                    self._store.put({"stage": number}, row)
+                # A last stage that keeps an attempt's grid and κ needs more than is saved: retrace them all.
+                for start, ended in enumerate(
+                    [] if search.strategy.final.diffusion == "keep" else earlier["attempts"]
+                ):
+                    stages = [
+                        (row["name"], row["trace"]) for row in earlier["stages"] if row["start"] == start
+                    ]
+                    search.take({"start": start, "attempt": ended, "stages": stages})
+                search.target.calls.update(earlier["calls"])
+                self._spent = earlier["seconds"]
+        return self._unfinished(search)
 
-    def _unfinished(
-        self, search: "Search", pending: list[dict[str, Any]], spent: float
-    ) -> Iterator["Descent"]:
-        def charge() -> float:
+    def _next_row(self) -> dict[str, Any] | None:
+        """That of the stage after those which the search has begun."""
+        return self._store.get({"stage": len(self._search.taken) + len(self._search.history)}) or None
+
+    def _unfinished(self, search: Search) -> Iterator[Descent]:
+        def charge(row: dict[str, Any] | None) -> dict[str, Any] | None:
             """Count the earlier time against the budget, once that cannot cut the retracing short."""
-            if any(record["start"] is not None for record in pending):
-                return spent
-            search.began -= spent
-            search.deadline -= spent
-            search.explorer.deadline -= spent
-            return 0.0
+            if row is None or row["start"] is None:
+                search.charge(self._spent)
+                self._spent = 0.0
+            return row
 
-        spent = charge()
-        for descent in search:
-            record = {"start": search.history[-1][0], "name": descent.name, "from": descent.x.tolist()}
-            if pending and _same_stage(pending[0], record):
-                _retrace(descent, record := pending.pop(0))
-                self._records.append(record)
-                spent = charge()
+        row = charge(self._next_row())
+        for number, descent in enumerate(search, len(search.taken)):
+            begun = {"start": search.history[-1][0], "name": descent.name, "from": descent.x.tolist()}
+            if row is not None and _same_stage(row, begun):
+                descent.x, descent.value = np.array(row["x"]), row["value"]
+                descent.trace, descent.exhausted = row["trace"], row["exhausted"]
+                row = charge(self._next_row())
                 continue
-            pending.clear()
-            spent = charge()
+            self._earlier, row = None, charge(None)
             yield descent
             ended = {"x": descent.x.tolist(), "value": descent.value, "exhausted": descent.exhausted}
-            self._records.append(record | ended | {"trace": descent.trace})
+            self._store.put({"stage": number}, begun | ended | {"trace": descent.trace})
+            self._store.put({"stage": number + 1}, {})  # what followed on another way is void
             self.write()
-
-    def _resume(self, search: "Search") -> tuple[list[dict[str, Any]], float]:
-        from fenrir_torch.fitting.search.attempts import Attempt
-
-        if self._earlier is None:
-            return [], 0.0
-        # A last stage that keeps an attempt's grid and κ needs more of it than is saved: retrace them all.
-        if search.strategy.final.diffusion != "keep":
-            search.attempts += [
-                Attempt(**own | {"x": np.array(own["x"])}) for own in self._earlier["attempts"]
-            ]
-        stages, done = self._earlier["stages"], range(len(search.attempts))
-        self._records = [record for record in stages if record["start"] in done]
-        search.history += [(own["start"], cast("Descent", SimpleNamespace(**own))) for own in self._records]
-        search.target.calls.update(self._earlier["calls"])
-        return stages[len(self._records) :], self._earlier["seconds"]
+        self._earlier = None
 
     def note(self) -> None:
         """Call it after each evaluation."""
         if time.perf_counter() >= self._due:
             self.write()
 
-    def close(self, result: "FitResult | None") -> None:
-        """Call it when the fit has left its values in the module."""
-        self._left = [own["value"] for own in Description(self._likelihood).estimates]
-        self.write(result)
-
-    def write(self, result: "FitResult | None" = None) -> None:
-        search, began = self._search, time.perf_counter()
+    def document(self, result: FitResult | None = None) -> dict[str, Any] | None:
+        """All the progress as plain data, if there is any. Give the `result` of a search that has ended."""
+        search, left = self._search, [read(quantity).tolist() for quantity in self._quantities]
+        if self._earlier is not None:  # that is still ahead of this search
+            return self._earlier | {"left": left}
         if (best := self._best()) is None:
-            return
+            return None
         if result is not None and search.final is not None:
             best |= {"parameters": result.parameters, "nll": result.nll}
-        content = best | {"problem": self._problem, "start": self._start, "left": self._left}
-        if self._earlier is not None and self._pending:  # the file is still ahead of this search
-            content = self._earlier | {"left": self._left}
-        else:
-            content |= {
-                "slopes": self._slopes,
-                "seconds": began - search.began,
-                "calls": dict(search.target.calls),
-                "attempts": [
-                    {key: x for key, x in vars(own).items() if key != "state"} for own in search.attempts
-                ],
-                "stages": self._records,
-            }
-        write_document(self.path, UNFINISHED, content)
-        now = time.perf_counter()
-        self._due = now + max(_INTERVAL, (now - began) / _SHARE)
+        return best | {
+            "problem": self._store.fixed,
+            "start": self._start,
+            "left": left,
+            "slopes": self._slopes,
+            "seconds": time.perf_counter() - search.began,
+            "calls": dict(search.target.calls),
+            "attempts": [attempt.plain() for attempt in search.attempts],
+            "stages": self._store.numbered("stage"),
+        }
+
+    def write(self, result: FitResult | None = None) -> None:
+        began = time.perf_counter()
+        if self.path is not None and (document := self.document(result)) is not None:
+            write_document(self.path, UNFINISHED, document)
+            now = time.perf_counter()
+            self._due = now + max(_INTERVAL, (now - began) / _SHARE)
 
     def _best(self) -> dict[str, Any] | None:
         """Stages have objectives of their own, so a start competes with the finished ones in its last."""
@@ -197,17 +195,11 @@ class Checkpoint:
             return None
         named = search.target.variables.named(found[0])
         named.popitem()  # the level of κ, which means nothing without its grid
-        return {"parameters": named, "nll": found[1], "stage": found[2]}
+        return {"parameters": named, "nll": float(found[1]), "stage": found[2]}
 
 
 def _same_stage(record: dict[str, Any], now: dict[str, Any]) -> bool:
     return all(record[key] == now[key] for key in ("start", "name")) and alike(record["from"], now["from"])
-
-
-def _retrace(descent: "Descent", record: dict[str, Any]) -> None:
-    descent.x, descent.value, descent.trace = np.array(record["x"]), record["value"], record["trace"]
-    group = descent.optimizer.param_groups[0]
-    descent.optimizer.state[group["params"][0]]["n_iter"] = group["max_iter"] * record["exhausted"]
 
 
 def _distribution(prior: Any) -> Any:

@@ -10,10 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fenrir_torch.evaluation.run import Setting
-from fenrir_torch.evaluation.target import Target
-from fenrir_torch.fitting.search import grids
 from fenrir_torch.fitting.search.wiener import interpolating_diffusion
+from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats
 
 LEVELS = 10.0 ** np.arange(-12, 5, 2)
@@ -25,80 +23,54 @@ def with_level(x: Floats, level: float) -> Floats:
     return np.append(x[:-1], level)
 
 
-def scanned(target: Target, x: Floats, setting: Setting) -> Floats:
+def scanned(objective: Objective, x: Floats) -> Floats:
     """`x` at the best of the levels."""
-    return min((with_level(x, level) for level in LEVELS), key=lambda trial: target.value(trial, setting))
+    return min((with_level(x, level) for level in LEVELS), key=objective.value)
 
 
-def _scaled(target: Target, x: Floats, setting: Setting, factor: float) -> Floats:
-    return target.variables.clip(np.where(target.free(("diffusion",), setting), x * factor, x))
+def _scaled(objective: Objective, x: Floats, factor: float) -> Floats:
+    return objective.target.variables.clip(np.where(objective.free(("diffusion",)), x * factor, x))
 
 
-def from_wiener(target: Target, x: Floats, setting: Setting) -> Floats:
+def handed_back(objective: Objective, x: Floats) -> tuple[Objective, Floats]:
+    """Where the user gave a κ, that takes the place of the fit's own. An estimated one starts at its size."""
+    shapes = [(run, part.shape) for run, part in objective.each() if not run.own_diffusion]
+    with objective.at(x):
+        ratios = [
+            x[-1] * own.mean() / run.prior.diffusion.mean().item() for run, own in shapes if own is not None
+        ]
+    if not ratios:
+        return objective, x
+    parts = tuple(part if run.own_diffusion else replace(part, sizes=None) for run, part in objective.each())
+    given = objective.changed(parts=parts)
+    return given, with_level(_scaled(given, x, float(np.mean(ratios))), x[-1])
+
+
+def from_wiener(objective: Objective, x: Floats) -> Floats:
     """The κ under which the integrated Wiener process alone, with no ODE or noise, best explains the data."""
-    run, part = next(target.each(setting))
-    estimate = interpolating_diffusion(
-        run.times, run.table.numpy(force=True), setting.order or run.prior.order
-    )
+    run, part = next(objective.each())
+    estimate = interpolating_diffusion(run.times, run.table.numpy(force=True), part.order)
     if estimate is None:
         return x
-    with target.at(x):
-        diffusion = run.diffusion(part, target.level.value)
+    with objective.at(x):
+        diffusion = objective.diffusion(run, part)
         assert diffusion is not None
-        return _scaled(target, x, setting, estimate / diffusion.mean().item())
+        return _scaled(objective, x, estimate / diffusion.mean().item())
 
 
-def calibrated(target: Target, x: Floats, setting: Setting) -> Floats:
+def calibrated(objective: Objective, x: Floats) -> Floats:
     """`x` with the quasi-maximum-likelihood κ of the ODE's residuals, which covers the solver's error.
 
     It is held down so that it changes the likelihood little. A larger κ would let the regression pass
     through the data, where the likelihood has no maximum.
     """
-    with target.at(x):
-        pairs = [
-            (run.system(setting), run.diffusion(part, target.level.value), part)
-            for run, part in target.each(setting)
-        ]
-        factor = float(
-            np.mean([system.solve(part.grid, kappa).misfit.max() for system, kappa, part in pairs])
-        )
+    factor = float(np.mean([solution.misfit.max() for solution in objective.solutions(x)]))
     if not 0 < factor < math.inf:
         return x
-    exact = target.value(_scaled(target, x, setting, factor * 1e-30), setting)
+    exact = objective.value(_scaled(objective, x, factor * 1e-30))
     for _ in range(30):
-        trial = _scaled(target, x, setting, factor)
-        if abs(target.value(trial, setting) - exact) <= _MOST_INFLUENCE:
+        trial = _scaled(objective, x, factor)
+        if abs(objective.value(trial) - exact) <= _MOST_INFLUENCE:
             return trial
         factor /= 10
     return x  # very stiff solutions can break the filter at all but a negligible κ
-
-
-def unexplained(target: Target, x: Floats, solved: Setting) -> float:
-    """How many nats better the data are predicted when the states may stray from the ODE.
-
-    Observations at t0 are left out: with them, a large κ and no noise explain any data infinitely well.
-    """
-    noise = target.variables.mask("noise")
-    if (noise & (x < 2 * target.variables.lower)).any():  # the data have less noise than can be estimated
-        return 0.0
-    tracking = grids.with_free_slopes(grids.for_tracking(target, x, order=1))
-    solved, tracking = (replace(setting, skip_start=True) for setting in (solved, tracking))
-    if (count := target.count(solved)) < 2:
-        return 0.0
-    scalable = noise.any() and all(run.likelihood.point_var is None for run in target.runs)
-    noise[-1] = True
-    best, exact = math.inf, target.value(x, solved)
-    for level in LEVELS:
-        trial = with_level(x, level)
-        value = target.value(trial, tracking)
-        if scalable and math.isfinite(value):
-            # Scaling noise and κ together by c gives A + count/2 log c + Q/(2c), so a second value yields Q.
-            doubled = target.value(np.where(noise, 2 * trial, trial), tracking)
-            quadratic = 4 * (value - doubled + count / 2 * math.log(2))
-            if 0 < quadratic < math.inf:
-                scaled = value + count / 2 * (math.log(quadratic / count) + 1) - quadratic / 2
-                if scaled < min(best, exact):  # in a filter that has lost the data, Q may be mere rounding
-                    scaled = target.value(np.where(noise, quadratic / count * trial, trial), tracking)
-                value = min(value, scaled)
-        best = min(best, value)
-    return exact - best

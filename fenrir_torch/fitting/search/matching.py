@@ -13,7 +13,7 @@ from fenrir_torch.errors import StartError
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
-from fenrir_torch.stepping.pilot import numeric_field, usable
+from fenrir_torch.stepping.pilot import usable
 from fenrir_torch.support.arrays import Floats, Indices, Mask
 
 _MOST_TIMES = 200
@@ -36,7 +36,7 @@ class _Path(NamedTuple):
 
     def misfit(self) -> Floats:
         system = self.run.system()
-        field = numeric_field(system)
+        field = system.numeric_field()
         slopes = np.array([field(t, y) for t, y in zip(self.times.tolist(), self.states, strict=True)])
         areas = np.diff(self.times)[:, None] * (slopes[1:] + slopes[:-1]) / 2
         moves = np.add.reduceat(areas, self.ends[:-1]) * self.smooth[:, None] / self.sizes
@@ -74,7 +74,7 @@ def _path(run: Run) -> _Path | None:
 def matched_start(target: Target, coordinates: Coordinates) -> Floats | None:
     """None if some state is hidden, or if no values explain a fair share of the data's changes."""
     variables = target.variables
-    with target.at(variables.start):
+    with target.variables.at(variables.start):
         paths = [path for run in target.runs if (path := _path(run)) is not None]
     if len(paths) < len(target.runs):
         return None
@@ -97,7 +97,7 @@ def _matched(target: Target, coordinates: Coordinates, paths: list[_Path], start
     def misfit(values: Floats) -> Floats:
         x[free] = origin + units * values
         try:
-            with target.at(variables.clip(x)):
+            with target.variables.at(variables.clip(x)):
                 return np.concatenate([path.misfit() for path in paths]).clip(-1e100, 1e100)
         except StartError:
             return np.full(sum(path.changes().size + len(path.sizes) for path in paths), np.nan)

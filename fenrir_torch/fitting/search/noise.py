@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 import torch
 
-from fenrir_torch.evaluation.run import Setting
-from fenrir_torch.evaluation.target import Target
+from fenrir_torch.evaluation.variables import gradient
+from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats
 
 # The residuals look like noise; or are somewhat correlated; or strongly so, or most of the data's variance.
@@ -17,30 +17,20 @@ _CORRELATED = 4.0  # nats gained by predicting each residual from the one before
 _RESOLVED = 1e-8  # of the data's sum of squares; smaller residuals may be the solver's
 
 
-def from_residuals(target: Target, x: Floats, setting: Setting) -> Floats:
+def from_residuals(objective: Objective, x: Floats) -> Floats:
     """`x`, with the noise that the residuals of the ODE's solution call for."""
-    if not target.variables.mask("noise").any():
+    if not objective.target.variables.mask("noise").any():
         return x
     with np.errstate(over="ignore"):
-        return _matched(target, x, setting, [r**2 for r in _residuals(target, x, setting)])
-
-
-def _residuals(target: Target, x: Floats, setting: Setting) -> list[Floats]:
-    with target.at(x):
-        return [
-            run.system(setting)
-            .solve(part.grid, run.diffusion(part, target.level.value), run.observations(part.grid, setting))
-            .residuals
-            for run, part in target.each(setting)
-        ]
+        return _matched(objective, x, [own.residuals**2 for own in objective.solutions(x)])
 
 
 @np.errstate(all="ignore")
-def quality(target: Target, x: Floats, setting: Setting) -> Quality:
+def quality(objective: Objective, x: Floats) -> Quality:
     """How much room the residuals of the ODE's solution leave for a better optimum."""
     gain = left = total = 0.0
-    for run, flat in zip(target.runs, _residuals(target, x, setting), strict=True):
-        data = run.gaussian_table()
+    for run, solution in zip(objective.target.runs, objective.solutions(x), strict=True):
+        data, flat = run.gaussian_table(), solution.residuals
         pairs = (
             np.moveaxis(a.reshape(*a.shape[:-2], *data.shape[-2:]), -2, -1) for a in (flat[..., None], data)
         )
@@ -56,16 +46,16 @@ def quality(target: Target, x: Floats, setting: Setting) -> Quality:
     return "noise" if gain < _CORRELATED else "correlated"
 
 
-def from_roughness(target: Target, x: Floats, setting: Setting) -> Floats:
+def from_roughness(objective: Objective, x: Floats) -> Floats:
     """`x`, with the noise that the data show without any model: the scatter about their neighbours."""
-    if not target.variables.mask("noise").any():
+    if not objective.target.variables.mask("noise").any():
         return x
     squares = []
-    for run in target.runs:
+    for run in objective.target.runs:
         order = np.argsort(run.times, kind="stable")
         variances = np.apply_along_axis(_roughness, -2, run.gaussian_table()[..., order, :], run.times[order])
         squares.append(variances.reshape(*variances.shape[:-2], -1))
-    return _matched(target, x, setting, squares)
+    return _matched(objective, x, squares)
 
 
 def _roughness(column: Floats, times: Floats) -> Floats:
@@ -80,20 +70,20 @@ def _roughness(column: Floats, times: Floats) -> Floats:
     return np.where(seen, max(float(np.median(squares)) / _CHI2_MEDIAN, 1e-6 * float(u.var())), np.nan)
 
 
-def _matched(target: Target, x: Floats, setting: Setting, squares: list[Floats]) -> Floats:
+def _matched(objective: Objective, x: Floats, squares: list[Floats]) -> Floats:
     """Scale each noise variable to the mean of the `squares` of the observations that it governs."""
-    variables, (counts, sums) = target.variables, np.zeros((2, len(x)))
-    with variables.at(x), torch.enable_grad():
-        for (run, part), own in zip(target.each(setting), squares, strict=True):
-            variances = run.observations(part.grid).variances
+    variables, (counts, sums) = objective.target.variables, np.zeros((2, len(x)))
+    with variables.at(x, gradients=True) as leaves:
+        for (run, part), own in zip(objective.each(), squares, strict=True):
+            variances = (observations := run.observations(part.grid)).flat(observations.variances)
             ratios = variances.new_tensor(own) / variances.detach()
             seen, logs = ~ratios.isnan(), variances.log()
-            counts += variables.gradient((logs * seen).sum(), keep_graph=True)
-            sums += variables.gradient((logs * torch.where(seen, ratios, 0.0)).sum())
+            counts += gradient((logs * seen).sum(), leaves, keep_graph=True)
+            sums += gradient((logs * torch.where(seen, ratios, 0.0)).sum(), leaves)
     noise = variables.mask("noise")
     with np.errstate(all="ignore"):
         if any(
-            item.leaf.ndim > 1 for item in variables.items if item.role == "noise"
+            len(item.shape) > 1 for item in variables.items if item.role == "noise"
         ):  # a covariance keeps its shape
             counts, sums = (np.full(len(x), (x * part)[noise].sum()) for part in (counts, sums))
         factors = sums / counts

@@ -9,11 +9,11 @@ from torch import nn
 
 from fenrir_torch import models
 from fenrir_torch.events import Dose, Doses, Input
-from fenrir_torch.fitting.description import Description, Estimate, Likelihood
+from fenrir_torch.fitting.description import Description, Estimate
 from fenrir_torch.io import extensions
 from fenrir_torch.io.model_files.file_prior import FilePrior, ObservedFilePrior
 from fenrir_torch.io.model_files.loading import parse_model
-from fenrir_torch.joint import JointLikelihood
+from fenrir_torch.joint import JointLikelihood, Likelihood
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
 from fenrir_torch.prior import PhysicsPrior
@@ -22,9 +22,11 @@ from fenrir_torch.quantities import Entries
 _READY = {name: getattr(models, name) for name in models.__all__}
 
 
-def origin(run: FenrirLikelihood, described: dict[str, Any]) -> dict[str, Any]:
+def origin(whole: Likelihood, run: FenrirLikelihood, described: dict[str, Any]) -> dict[str, Any]:
     """Where a run's code comes from."""
-    kind = extensions.own_class(run.prior)
+    kind = type(run.prior)
+    if whole is not run and type(whole) is not JointLikelihood:
+        return {"own": type(whole).__name__}
     if type(run) in (FenrirLikelihood, extensions.Selection) and not _has_code(described):
         if kind in _READY.values():
             return {"ready_made": kind.__name__}
@@ -95,9 +97,7 @@ class _Builder:
             case {"mapping": items}:
                 return {key: self.decoded(item) for key, item in items.items()}
             case {"entries": items, "nested": nested}:
-                entries = Entries(self.decoded(items), "entries")
-                entries._nested = nested
-                return entries
+                return Entries(self.decoded(items), "entries", nested)
             case {"doses": amounts, "when": when}:
                 pairs = zip(when, self.decoded(amounts), strict=True)
                 return Doses([Dose(time, amount, state) for (time, state), amount in pairs])

@@ -13,16 +13,17 @@ import numpy as np
 import torch
 
 from fenrir_torch.evaluation.variables import named_quantities
-from fenrir_torch.fitting.description import Description, Likelihood, alike, assign, data_in, leaves, runs_in
+from fenrir_torch.fitting.description import Description, alike, assign, leaves
 from fenrir_torch.fitting.description import settings as settings_of
 from fenrir_torch.fitting.description import slopes as slopes_of
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.checkpoint import UNFINISHED
 from fenrir_torch.io.fits import rebuilding
-from fenrir_torch.joint import JointLikelihood
+from fenrir_torch.joint import JointLikelihood, Likelihood, data_in, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.objective import target_of
 from fenrir_torch.prior import PhysicsPrior
-from fenrir_torch.quantities import Quantities, read
+from fenrir_torch.quantities import Quantities, automatic, determine, determined, overrides_forward, read
 from fenrir_torch.support.storage import damage_in, digest, read_document, write_document
 
 KIND = "fenrir_torch fit"
@@ -60,17 +61,18 @@ def save_fit(
     _require_own(result, likelihood, t, u)
     described = Description(likelihood)
     for saved, run, (times, table) in zip(described.runs, runs.values(), data, strict=True):
-        saved["origin"] = rebuilding.origin(run, saved)
+        saved["origin"] = rebuilding.origin(likelihood, run, saved)
         saved["determined"] = _determined(run.prior) | _determined(run)
         saved["check"] = {"nll": _nll(run, times, table, result.objective), "slopes": slopes_of(run, times)}
     nll = sum(saved["check"]["nll"] for saved in described.runs)
+    if (joint := isinstance(likelihood, JointLikelihood)) and overrides_forward(likelihood, JointLikelihood):
+        nll = _nll(likelihood, t, u, "fenrir")
     comparable = result.converged and result.stages and result.objective == "fenrir"
     if comparable and not math.isclose(nll, result.nll, abs_tol=0.05, rel_tol=1e-6):
         raise ValueError(
             f"the likelihood gives an NLL of {nll:.6g}, but the result has {result.nll:.6g}; "
             "save a fit before changing the model"
         )
-    joint = isinstance(likelihood, JointLikelihood)
     content = dataclasses.asdict(result) | {
         "model": {"joint": joint, "runs": described.runs, "estimates": described.estimates},
         "data": [{"t": times, "u": table} for times, table in data],
@@ -113,6 +115,13 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
     before = {name: value.clone() for name, value in likelihood.state_dict().items()}
     try:
         _restore(likelihood, model)
+        # Those of a joint likelihood's own, which no run's description has.
+        for name, _, quantity in named_quantities(runs_in(likelihood), likelihood)[
+            len(named_quantities(runs_in(likelihood))) :
+        ]:
+            if name not in result.parameters:
+                raise ValueError(f"{name} is estimated, but was not")
+            assign(quantity, result.parameters[name])
         for saved, run, (times, table) in zip(model["runs"], runs_in(likelihood).values(), data, strict=True):
             _verify(run, times, table, result.objective, saved["check"])
     except ValueError as error:
@@ -146,7 +155,7 @@ def _open(path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
 def _require_own(result: FitResult, likelihood: Likelihood, t: Any, u: Any) -> None:
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult, got {type(result).__name__}")
-    for name, _, quantity in named_quantities(runs_in(likelihood)):
+    for name, _, quantity in named_quantities(runs_in(likelihood), likelihood):
         value = read(quantity).numpy(force=True)
         wanted = np.asarray(result.parameters.get(name, value), float)
         scale = np.abs(torch.as_tensor(getattr(quantity, "start", value)).numpy(force=True))
@@ -155,16 +164,12 @@ def _require_own(result: FitResult, likelihood: Likelihood, t: Any, u: Any) -> N
                 f"the likelihood has {name} = {reprlib.repr(value.tolist())}, but the result has "
                 f"{reprlib.repr(wanted.tolist())}; save a fit before changing the model or fitting it again"
             )
-    if result.data_digest:
-        from fenrir_torch.evaluation.target import Target
-
-        if Target(likelihood, t, u, forget=False).digest() != result.data_digest:
-            raise ValueError("t and u are not the data that result was fitted to; pass the same ones")
+    if result.data_digest and target_of(likelihood, t, u).digest() != result.data_digest:
+        raise ValueError("t and u are not the data that result was fitted to; pass the same ones")
 
 
 def _determined(module: Quantities) -> dict[str, Any]:
-    held = {name.lstrip("_"): module._buffers.get(f"fitted_{name.lstrip('_')}") for name in module._automatic}
-    return {name: value.tolist() for name, value in held.items() if value is not None}
+    return {name.lstrip("_"): value.tolist() for name, value in determined(module).items()}
 
 
 def _restore(likelihood: Likelihood, model: dict[str, Any]) -> None:
@@ -191,10 +196,12 @@ def _restore(likelihood: Likelihood, model: dict[str, Any]) -> None:
     for saved, run in zip(model["runs"], runs_in(likelihood).values(), strict=True):
         modules: tuple[Quantities, ...] = (run, run.prior)
         for module in modules:
-            for name in module._automatic:
+            for name in automatic(module):
                 value = saved["determined"].get(name.lstrip("_"))
-                module._determine(
-                    name, None if value is None else torch.tensor(value, dtype=torch.float64, device=device)
+                determine(
+                    module,
+                    name,
+                    None if value is None else torch.tensor(value, dtype=torch.float64, device=device),
                 )
 
 
@@ -210,8 +217,11 @@ def _verify(run: FenrirLikelihood, t: np.ndarray, u: np.ndarray, objective: str,
 
 
 @torch.no_grad()
-def _nll(run: FenrirLikelihood, t: np.ndarray, u: np.ndarray, objective: Any) -> float:
-    return float(run(t, u, objective=objective if objective in ("tracking", "dalton") else "fenrir").sum())
+def _nll(likelihood: Likelihood, t: Any, u: Any, objective: Any) -> float:
+    options = (
+        {"objective": objective} if objective in ("tracking", "dalton") else {}
+    )  # a subclass may take none
+    return float(likelihood(t, u, **options).sum())
 
 
 def _typed(value: Any, kind: Any) -> Any:

@@ -83,7 +83,7 @@ class FilePrior(PhysicsPrior):
         if isinstance(value := self._aside[name], nn.Module):
             self._modules[name] = value
 
-    def _also_described(self) -> dict[str, Any]:
+    def __described__(self) -> dict[str, Any]:
         aside = {f"[{name}]": value for name, value in self._aside.items()}
         return aside | {"schema": ..., "model file": self.source_text}
 

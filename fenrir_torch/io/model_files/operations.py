@@ -1,16 +1,13 @@
 """All that a formula can do, and its evaluation on numbers and tensors."""
 
 import operator
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from fenrir_torch.functions import x_over_expm1
-
-if TYPE_CHECKING:
-    from fenrir_torch.io.model_files.expressions import Expression
 
 Value = float | Tensor
 
@@ -59,7 +56,7 @@ _ON_TENSORS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def evaluate(expression: "Expression", values: Mapping[str, Value]) -> Value:
+def evaluate(expression: Iterable[tuple[str, int, float]], values: Mapping[str, Value]) -> Value:
     """What involves no tensor stays a number, so that the solver sees x^2 as a whole power."""
     stack: list[Value] = []
     for name, arity, number in expression:

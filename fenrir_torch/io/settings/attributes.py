@@ -9,7 +9,7 @@ from fenrir_torch.events import Input
 from fenrir_torch.io.model_files.expressions import nearest
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.prior import PhysicsPrior
-from fenrir_torch.quantities import Entries
+from fenrir_torch.quantities import Entries, assigned, held
 
 _SOLVER = (
     "y0",
@@ -29,10 +29,10 @@ def names(prior: PhysicsPrior) -> list[str]:
     """Those of the parameters, fixed or estimated, and of the inputs."""
     if isinstance(prior, FilePrior):
         return list(prior.schema.quantities)
-    held = [name.removesuffix("_param") for name in prior._modules]
+    values, children = assigned(prior)
     return [
         name
-        for name in (*held, *prior._parameters, *prior._buffers, *vars(prior), *dir(type(prior)))
+        for name in (*children, *values, *dir(type(prior)))
         if not name.startswith("_")
         and name not in _SOLVER
         and isinstance(getattr(prior, name), int | float | torch.Tensor | Input)
@@ -64,11 +64,11 @@ def initial_name(prior: PhysicsPrior, state: str, states: Sequence[str]) -> str:
 
 
 def fix_initial_value(prior: PhysicsPrior, state: str, states: Sequence[str], value: float) -> None:
-    name, held = initial_name(prior, state, states), prior._modules.get("y0_param")
+    name, entries = initial_name(prior, state, states), held(prior, "y0")
     if not name.startswith("y0["):
         put(prior, name, value)
-    elif isinstance(held, Entries):
-        setattr(held, str(states.index(state)), torch.tensor(value, dtype=torch.float64))
+    elif isinstance(entries, Entries):
+        setattr(entries, str(states.index(state)), torch.tensor(value, dtype=torch.float64))
     elif prior.y0.requires_grad:
         raise ValueError(
             f"to fix the initial value of {state} alone, give y0 as a list with a Param for each"

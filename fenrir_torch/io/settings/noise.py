@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from fenrir_torch import FenrirLikelihood, Param, PhysicsPrior
 from fenrir_torch.io.extensions import Selection
 from fenrir_torch.io.settings.observations import Dataset, by_column
 from fenrir_torch.io.settings.quantities import build
+from fenrir_torch.noise import FAMILIES
 
 
 def build_likelihood(
@@ -22,12 +24,13 @@ def build_likelihood(
     columns = dict(zip(data.states, data.columns, strict=True))
     kinds = by_column(noise["distribution"], columns, "noise.distribution", default="gaussian")
     for kind, name, values in zip(kinds, data.columns, data.u.T, strict=True):
-        if kind not in ("gaussian", "lognormal"):
-            raise ValueError(f"noise.distribution must be gaussian or lognormal, got {kind!r}")
-        if kind == "lognormal" and (values <= 0).any():
-            row = (values <= 0).argmax()
+        if not isinstance(kind, str) or kind not in FAMILIES:
+            raise ValueError(f"noise.distribution must be {' or '.join(FAMILIES)}, got {kind!r}")
+        family = FAMILIES[kind]
+        if (refused := ~family.admits(torch.tensor(values)).numpy() & ~np.isnan(values)).any():
+            row = refused.argmax()
             raise ValueError(
-                f"log-normal noise needs positive values, but {name!r} is {values[row]:g} at "
+                f"{family.title} noise needs {family.domain} values, but {name!r} is {values[row]:g} at "
                 f"{data.time_name} = {data.t[row]:g}; use gaussian noise, or leave out rows with data.skip"
             )
     options = {
@@ -53,5 +56,5 @@ def _variance(noise: dict[str, Any], data: Dataset, kinds: list[str]) -> Any:
     # One variance cannot serve both a value and a logarithm.
     if not noise["per_column"] and (len(set(kinds)) == 1 or data.std is not None):
         return None
-    scales = (1.0 if kind == "lognormal" else np.nanvar(u) for kind, u in zip(kinds, data.u.T, strict=True))
+    scales = (1.0 if FAMILIES[kind].scale else np.nanvar(u) for kind, u in zip(kinds, data.u.T, strict=True))
     return [Param(0.01 * float(scale) or 1.0, lower=0) for scale in scales]

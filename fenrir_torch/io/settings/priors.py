@@ -10,11 +10,11 @@ from torch import distributions
 from torch.distributions import Distribution
 
 from fenrir_torch.evaluation.variables import named_quantities
-from fenrir_torch.fitting.description import Likelihood, runs_in
 from fenrir_torch.io.model_files.expressions import nearest
 from fenrir_torch.io.settings import attributes
 from fenrir_torch.io.settings.observations import as_name
 from fenrir_torch.io.settings.quantities import is_number
+from fenrir_torch.joint import Likelihood, runs_in
 
 FAMILIES = (
     *("Normal", "LogNormal", "HalfNormal", "StudentT", "Cauchy", "HalfCauchy", "Laplace"),

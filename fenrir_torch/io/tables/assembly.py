@@ -26,7 +26,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Positions:
     """The position of the column in each role. A long table has one column of `values` and many `names`."""
 
     time: int
@@ -80,7 +80,7 @@ def assemble(cells: Cells, request: Request, options: Options) -> Table:
     return replace(table, runs=parts)
 
 
-def _plan(cells: Cells, request: Request, missing: Missing) -> tuple[Cells, Plan]:
+def _plan(cells: Cells, request: Request, missing: Missing) -> tuple[Cells, Positions]:
     variable, value = _long_columns(cells, request)
     run = None if request.run is None else cells.find(request.run, "run")
     constants = [cells.find(name, "constants") for name in request.constants]
@@ -109,7 +109,7 @@ def _plan(cells: Cells, request: Request, missing: Missing) -> tuple[Cells, Plan
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"columns has {name!r} twice; list each once")
-    return cells, Plan(time, values, names, constants, run, variable)
+    return cells, Positions(time, values, names, constants, run, variable)
 
 
 def _long_columns(cells: Cells, request: Request) -> tuple[int | None, list[int]]:
@@ -127,7 +127,7 @@ def _long_columns(cells: Cells, request: Request) -> tuple[int | None, list[int]
     return None, []
 
 
-def _timed_rows(cells: Cells, plan: Plan, missing: Missing) -> Cells:
+def _timed_rows(cells: Cells, plan: Positions, missing: Missing) -> Cells:
     """A row may lack its time only if nothing else is lost with it."""
     frame = cells.frame
     untimed = [line for line, cell in frame[plan.time].items() if cell in missing]

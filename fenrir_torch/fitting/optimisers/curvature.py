@@ -1,11 +1,11 @@
 """The Hessian at the end of a fit, and what it says: whether this is an optimum, and how sharp."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats, Mask
 
 MOST_VARIABLES = 200  # beyond this the Hessian costs more than the fit
@@ -118,7 +118,7 @@ class Curvature:
 
 
 def measure_curvature(
-    function: Callable[[Floats], tuple[float, Floats]],
+    objective: Objective,
     x: Floats,
     free: Mask,
     coordinates: Coordinates,
@@ -127,7 +127,7 @@ def measure_curvature(
     """Differences of the exact gradient: central, unless at a bound or `rough`. None if not finite."""
     if free.sum() > MOST_VARIABLES:
         return None
-    gradient = function(x)[1]
+    gradient = objective.value_and_gradient(x)[1]
     hessian, reach = np.zeros((len(x), len(x))), coordinates.reach(x)
     # A value far inside the knee may still be sharply determined, so the step shrinks with it.
     near = np.minimum(x - coordinates.lower, coordinates.upper - x)
@@ -136,7 +136,7 @@ def measure_curvature(
         """How far variable i can go, and the gradient there. A descent may end where the solver gives out."""
         trial = x.copy()
         trial[i] = min(max(x[i] + step, coordinates.lower[i]), coordinates.upper[i])
-        if trial[i] != x[i] and np.isfinite(slope := function(trial)[1]).all():
+        if trial[i] != x[i] and np.isfinite(slope := objective.value_and_gradient(trial)[1]).all():
             return trial[i] - x[i], slope
         return 0.0, gradient
 

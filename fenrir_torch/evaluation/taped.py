@@ -1,0 +1,130 @@
+"""One run's term without torch in the loop.
+
+On small problems, tracing the model and running autograd cost several times more than the filter. Within
+an `Objective` only the variables change, so the way from them to a plan's numbers is traced too, once.
+"""
+
+from dataclasses import replace
+from itertools import accumulate, repeat
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fenrir_torch.compiled.backend import COMPILED
+from fenrir_torch.compiled.plan import Plan, tensors_of
+from fenrir_torch.compiled.tracing.program import Traced, flattened
+from fenrir_torch.compiled.tracing.recording import Unsupported, record
+from fenrir_torch.compiled.tracing.vectors import TapedMap
+from fenrir_torch.evaluation.run import Run
+from fenrir_torch.evaluation.setting import Part, Setting
+from fenrir_torch.evaluation.variables import Variables
+from fenrir_torch.problem import Criterion, Problem, Solution
+from fenrir_torch.problem.start import read_start
+from fenrir_torch.problem.system import System
+from fenrir_torch.support.arrays import Floats
+
+
+def _retraced(traced: Any) -> Traced | None:
+    """The same tapes, with the inputs that the function reads now."""
+    if traced is None:
+        return None
+    old = traced.recording
+    new = record(old.field, old.t, old.y)
+    if new.key != old.key:
+        raise Unsupported("a branch on a parameter")
+    return Traced(new, new.inputs, traced.translation)
+
+
+class Taped:
+    """Raises `Unsupported` if that way cannot be traced. It serves every grid and order."""
+
+    def __init__(
+        self, run: Run, index: int, variables: Variables, leveled: bool, x: Floats, setting: Setting
+    ) -> None:
+        self._run, self._index, self._leveled, grid = run, index, leveled, setting.parts[index].grid
+        self._plans = WeakKeyDictionary[Part, dict[tuple[Criterion, bool], tuple[Plan, float]]]()
+
+        def problem_of(system: System) -> Problem:
+            # One for each state, so that the fit's own κ can take its place.
+            diffusion = system.y0.new_ones(system.y0.shape[-1])
+            diffusion = diffusion if run.own_diffusion else diffusion * run.prior.diffusion
+            return system.problem(grid, diffusion, run.observations(grid, setting.linear))
+
+        with variables.at(x, gradients=True):
+            self._system = system = run.system(linear=setting.linear)
+            if system.backend is not COMPILED:
+                raise Unsupported("the torch backend")
+            self._problem = problem_of(system)
+            tensors = tensors_of(self._problem)
+            # The table is large, and seldom depends on a variable.
+            still = {
+                id(part)
+                for part in (self._problem.observations or ())[1:]
+                if part is not None and not part.requires_grad
+            }  # type: ignore[union-attr]
+            traced = [i for i, tensor in enumerate(tensors) if id(tensor) not in still]
+
+            def numbers(vector: Tensor) -> Tensor:
+                with variables.reading(vector):
+                    y0, doses, _ = read_start(run.prior, run.t0)
+                    functions: dict[str, Any] = {
+                        name: _retraced(getattr(system, name)) for name in ("field", "observable")
+                    }
+                    now = tensors_of(
+                        problem_of(replace(system, y0=y0.expand(system.y0.shape), doses=doses, **functions))
+                    )
+                    return torch.cat([now[i].reshape(-1) for i in traced])
+
+            self._numbers = TapedMap(numbers, x)
+        self._flat, ends = flattened(tensors), list(accumulate((part.numel() for part in tensors), initial=0))
+        self._places = np.concatenate([np.arange(ends[i], ends[i + 1]) for i in traced])
+        self._diffusion = slice(ends[1])
+
+    def _plan(self, part: Part, sweep: Any, skip_start: bool = False) -> tuple[Plan, float]:
+        """With what the noise's scale adds to its total."""
+        plans, run, seen = self._plans.setdefault(part, {}), self._run, self._problem.observations
+        if (sweep, skip_start) not in plans:
+            assert seen is not None
+            system, seen = (
+                replace(self._system, order=part.order),
+                seen._replace(nodes=run.nodes(part.grid, skip_start)),
+            )
+            plan = Plan(system.problem(part.grid, self._problem.diffusion, seen, sweep))
+            plans[sweep, skip_start] = (
+                plan,
+                0.0 if run.noise.plain else run.rescaling(skip_start).expand(plan.shape).sum().item(),
+            )
+        return plans[sweep, skip_start]
+
+    def _at(self, x: Floats, part: Part) -> tuple[Floats, Floats]:
+        flat = self._flat.copy()
+        flat[self._places], registers = self._numbers(x)
+        if part.shape is not None:
+            flat[self._diffusion].reshape(-1, part.shape.shape[-1])[:] = (
+                x[-1] * part.shape if self._leveled else part.shape
+            )
+        return flat, registers
+
+    def value(self, x: Floats, setting: Setting) -> float:
+        plan, offset = self._plan(part := setting.parts[self._index], setting.computed, setting.skip_start)
+        return float(plan.value(self._at(x, part)[0]).sum()) + offset
+
+    def value_and_gradient(self, x: Floats, setting: Setting) -> tuple[float, Floats]:
+        plan, offset = self._plan(part := setting.parts[self._index], setting.computed, setting.skip_start)
+        flat, registers = self._at(x, part)
+        values, adjoints = plan.value_and_adjoints(flat)
+        bars, by_level = plan.gradient(adjoints, repeat(1.0)), 0.0
+        if part.shape is not None:
+            by_level = plan.slope_in_diffusion(adjoints, part.shape)
+            bars[self._diffusion] = 0.0
+        gradient = self._numbers.pulled_back(registers, bars[self._places])
+        if self._leveled:
+            gradient[-1] += by_level
+        return float(values.sum()) + offset, gradient
+
+    def solve(self, x: Floats, setting: Setting) -> Solution:
+        part = setting.parts[self._index]
+        return self._plan(part, "tracking")[0].solve(self._at(x, part)[0])

@@ -1,0 +1,65 @@
+"""Which of torch's modes of differentiation are in force, and getting out of those that forbid it."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+
+under_transform = torch._C._are_functorch_transforms_active
+is_transformed = torch._C._functorch.is_functorch_wrapped_tensor
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+
+
+def pulled_back(
+    outputs: Sequence[Tensor], weights: Sequence[Tensor], inputs: Sequence[Tensor], keep_graph: bool
+) -> Sequence[Tensor]:
+    """The gradients of the outputs' weighted sum; zero by an input that they do not depend on."""
+    pairs = [(x, weight) for x, weight in zip(outputs, weights, strict=True) if x.requires_grad]
+    if not pairs:
+        return [torch.zeros_like(x) for x in inputs]
+    total = torch.stack([(x * weight).sum() for x, weight in pairs]).sum()
+    return torch.autograd.grad(total, inputs, create_graph=keep_graph, materialize_grads=True)
+
+
+def _ordinary(value: Any) -> Any:
+    if isinstance(value, Tensor) and value.is_inference():
+        return value.clone()
+    if type(value) in (list, tuple):
+        return type(value)(_ordinary(x) for x in value)
+    return value
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Copies the operands that were made in inference mode, since autograd refuses to save them."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return func(*_ordinary(args), **{k: _ordinary(v) for k, v in (kwargs or {}).items()})
+
+
+@contextmanager
+def differentiating(inference: bool = False) -> Iterator[None]:
+    """Autograd records in here, even inside `no_grad` or `inference_mode`.
+
+    `inference` says that some operands may have been made in that mode.
+    """
+    with torch.inference_mode(False), torch.enable_grad(), _OrdinaryTensors() if inference else nullcontext():
+        yield
+
+
+def make_ordinary(tensors: Iterable[Tensor]) -> None:
+    """Autograd takes a parameter that was made in inference mode for a constant. Each keeps its identity."""
+    with torch.inference_mode(False):
+        for tensor in tensors:
+            if tensor.is_inference():
+                twin = tensor.detach().clone()
+                twin = nn.Parameter(twin, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else twin
+                torch.utils.swap_tensors(tensor, twin)
