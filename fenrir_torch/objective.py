@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, cast
 
@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.errors import StartError, UnsolvableError, warned
-from fenrir_torch.evaluation.following import Following, moved, part_of
+from fenrir_torch.errors import FallbackWarning, StartError, UnsolvableError, warn, warned
+from fenrir_torch.evaluation.following import Following, moved, negligible, part_of
+from fenrir_torch.evaluation.limit import for_snapshot, obstacle, on_knots, squares
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.redirection import passed_on
 from fenrir_torch.evaluation.run import Run
@@ -24,6 +25,7 @@ from fenrir_torch.joint import JointLikelihood, Likelihood, runs_in, split_data
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import Solution
+from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.quantities import estimated, holds, overrides_forward
 from fenrir_torch.support.arrays import Floats, Mask
@@ -66,6 +68,23 @@ def _copied(data: Any) -> Any:
     return [_copied(item) for item in data] if holds(data, Tensor) else copy.deepcopy(data)
 
 
+def _filter_of(target: Target, exact: bool) -> tuple[Setting, Regrid | None]:
+    with target.variables.at(target.variables.start):
+        setting = Setting(tuple(map(negligible if exact else part_of, target.runs)), exact=exact)
+    target.terms(target.variables.start, setting)  # tracing completes the snapshot
+    pairs = zip(target.runs, setting.parts, strict=True)
+    return setting, Following() if any(
+        isinstance(p.spacing, Mesh) or run.moving for run, p in pairs
+    ) else None
+
+
+def _limit_of(target: Target) -> tuple[Setting, Regrid | None]:
+    x = target.variables.start
+    if obstacle(target, x, on_knots(target, x)):
+        return _filter_of(target, exact=True)
+    return for_snapshot(target, x), None
+
+
 class Objective:
     """The negative log likelihood of the data as a function of a NumPy vector, in natural units.
 
@@ -78,9 +97,19 @@ class Objective:
         t: the times, as for `fit`.
         u: the observations, as for `fit`.
         priors: as for `fit`. The value is then the negative log posterior density.
+        limit: take the likelihood as κ → 0, that of the ODE's exact solution. It is several times cheaper,
+            and ignores the prior's `step`, `order` and `diffusion`.
     """
 
-    def __init__(self, likelihood: Likelihood, t: Any, u: Any, *, priors: PriorsByName | None = None) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        t: Any,
+        u: Any,
+        *,
+        priors: PriorsByName | None = None,
+        limit: bool = False,
+    ) -> None:
         originals = list(runs_in(likelihood).values())
         with bindable(likelihood):
             # A function of the user's may reach the estimates past the copy, so those are shared.
@@ -88,17 +117,17 @@ class Objective:
             shared |= {id(said): said for said in (warned(run.prior) for run in originals)}
             target = target_of(copy.deepcopy(likelihood, shared), _copied(t), _copied(u), priors)
         target.variables.assign_to(zip((run.likelihood for run in target.runs), originals, strict=True))
-        with target.variables.at(target.variables.start):
-            setting = Setting(tuple(part_of(run) for run in target.runs))
-        adapts = any(
-            isinstance(p.spacing, Mesh) or run.moving
-            for run, p in zip(target.runs, setting.parts, strict=True)
-        )
-        self._set(target, setting, Following() if adapts else None)
-        target.terms(target.variables.start, setting)  # tracing completes the snapshot
+        self._set(target, *(_limit_of(target) if limit else _filter_of(target, exact=False)))
+        if limit and self.setting.tolerance is None:
+            reason = obstacle(target, target.variables.start, self.setting)
+            warn(
+                f"the limit sweep does not take {reason}, so this runs the filter with a negligible κ",
+                FallbackWarning,
+            )
 
     def _set(self, target: Target, setting: Setting, regrid: Regrid | None) -> None:
         self.target, self.setting, self._regrid = target, setting, regrid
+        self._limit: Objective | None = None  # for `information`
 
     @classmethod
     def on(cls, target: Target, setting: Setting, regrid: Regrid | None = None) -> "Objective":
@@ -135,6 +164,8 @@ class Objective:
         """A number, or one for each row of `x`; inf outside the bounds and where the model blows up."""
         if (x := self._checked(x)).ndim == 2:
             return np.array([self.value(row) for row in x])
+        if self.setting.tolerance is not None:  # the derivatives have a say in the steps
+            return self.value_and_gradient(x)[0]
         self.target.calls["value"] += 1
         if (setting := self._setting_at(x)) is None:
             return math.inf
@@ -153,12 +184,40 @@ class Objective:
         if (setting := self._setting_at(x)) is not None:
             log_prior, slope = self.target.log_prior(x)
             total, gradient = -log_prior, -slope
-            for term in self.target.terms(x, setting):
-                value, own = term.value_and_gradient(x, setting)
+            for value, own in self._values_and_gradients(x, setting):
                 total, gradient = total + value, gradient + own
             if math.isfinite(total + gradient.sum()):
                 return float(total), gradient
         return math.inf, np.full(len(x), np.nan)
+
+    def _values_and_gradients(self, x: Floats, setting: Setting) -> list[tuple[float, Floats]]:
+        if setting.tolerance is None:
+            return [term.value_and_gradient(x, setting) for term in self.target.terms(x, setting)]
+        try:
+            return [own.value_and_gradient() for own in squares(self.target, x, setting)]
+        except UnsolvableError:
+            return [(math.inf, np.zeros(len(x)))]
+
+    @np.errstate(all="ignore")
+    def information(self, x: Any) -> Floats:
+        """The Fisher information as κ → 0, plus the priors' curvature: a matrix, or one for each row of `x`.
+
+        For the model's values it is the Gauss–Newton matrix. It is NaN where `value` is inf.
+        """
+        if (x := self._checked(x)).ndim == 2:
+            return np.reshape([self.information(row) for row in x], (*x.shape, x.shape[1]))
+        if self.target.arguments is not None:
+            raise ValueError(
+                "information needs the residuals, which a likelihood's own forward does not give"
+            )
+        if self.setting.tolerance is None and not self.setting.exact:
+            self._limit = self._limit or Objective.on(self.target, *_limit_of(self.target))
+            return self._limit.information(x)
+        if (setting := self._setting_at(x)) is not None:
+            with suppress(UnsolvableError):
+                total = Squares.joined(squares(self.target, x, setting)).information()
+                return total if self.target.priors is None else total + self.target.priors.curvature(x)
+        return np.full((len(x), len(x)), np.nan)
 
     def assign(self, x: Any) -> None:
         """Write `x` into the module that this was made from."""
@@ -222,6 +281,12 @@ class Objective:
         return [
             self.target.term(i, x, self.setting).solve(x, self.setting) for i in range(len(self.target.runs))
         ]
+
+    def residuals(self, x: Floats) -> list[Floats]:
+        """Each run's, of the ODE alone: (..., times × columns), and NaN where a value is missing."""
+        if self.setting.tolerance is None:
+            return [solution.residuals for solution in self.solutions(x)]
+        return [own.unpacked() for own in squares(self.target, x, self.setting)]
 
     def states(self, x: Floats, index: int) -> Posterior:
         """One run's ODE alone, at its times."""

@@ -140,7 +140,7 @@ def test_a_closure_cannot_pretend_to_have_constants_for_each_run():
 
 
 def test_of_two_mirror_solutions_the_given_starts_is_kept_and_the_other_named(monkeypatch):
-    monkeypatch.setattr(Search, "_enough", lambda search: len(search.attempts) >= 3)
+    monkeypatch.setattr(Search, "_enough", lambda search: len(search.attempts) >= 4)
     mirrored = np.array([1.5, 0.08, 0.04])  # ke, ka and Cl
     monkeypatch.setattr(
         "fenrir_torch.fitting.search.attempts.random_start",

@@ -70,7 +70,11 @@ def test_a_search_goes_on_from_its_checkpoint(copied, strategy):
     result = fit(MADE["growth"](), T, U, strategy=strategy, checkpoint=path)
     assert result.nll == pytest.approx(whole[strategy]["nll"], abs=1e-3)
     assert result.estimates["K"] == pytest.approx(whole[strategy]["estimates"]["K"], rel=1e-3)
-    assert list(result.stages[0].trace) == first["trace"]
+    # It was taken as it is, or it went on from its end.
+    assert first["trace"][-1] in (
+        result.stages[0].trace[-1],
+        pytest.approx(result.stages[0].trace[0], abs=1e-6),
+    )
 
 
 def test_half_done_starts_are_completed_and_gathered(copied, train):

@@ -143,7 +143,8 @@ def sample_tables(samples: Any) -> tuple["DataFrame", "DataFrame"]:
 
     draws, rows = draws_in(samples), []
     for name, x in draws.items():
-        agreement = float(arviz.rhat(x)) if len(x) > 1 else np.nan
+        with np.errstate(invalid="ignore", divide="ignore"):  # a chain that never moved has none
+            agreement = float(arviz.rhat(x)) if len(x) > 1 else np.nan
         rows.append((name, x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.975]), agreement, arviz.ess(x)))
     chain, draw = np.indices(next(iter(draws.values())).shape)
     columns: list[Any] = [chain, draw, np.asarray(samples.sample_stats["diverging"]), *draws.values()]

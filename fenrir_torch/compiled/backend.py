@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.compiled.plan import Plan, form_of, tensors_of, with_tensors
+from fenrir_torch.compiled.places import tensors_of, with_tensors
+from fenrir_torch.compiled.plan import Plan, form_of
 from fenrir_torch.compiled.tracing.program import Traced, flattened
 from fenrir_torch.compiled.tracing.tape import evaluate_into, loaded
 from fenrir_torch.errors import FallbackWarning, warn

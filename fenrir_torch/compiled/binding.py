@@ -102,7 +102,7 @@ class _Binding:
             field = translate(record(guarded(probe.field), self.t, probe.y))
         seen = None if observable is None else probe_observable(observable, self.t, probe.y, _recorded)
         seen = seen and seen._replace(field=translate(seen.kept))
-        return self._system(backend, probe._replace(field=field), seen, findings, singular)
+        return self._system(backend, probe._replace(field=field), field, seen, findings, singular)
 
     def in_torch(self, observable: Field | None) -> System:
         _, translate, examine = _with_numba()
@@ -111,17 +111,25 @@ class _Binding:
             probe_field(self.prior.vector_field, self.prior, self.t, self.start.y0, plainly),
             None,
         )
+        tapes = None
         with suppress(Unsupported):
-            findings = examine(translate(in_double(probe.field, self.t, probe.y, _recorded).kept))
+            findings = examine(tapes := translate(in_double(probe.field, self.t, probe.y, _recorded).kept))
         if singular := (findings is None or findings.powers) and starts_singular(
             probe.field, self.t, probe.y
         ):
             probe = probe._replace(field=guarded(probe.field))
+            tapes = tapes and translate(record(guarded(tapes.recording.field), self.t, probe.y))
         seen = None if observable is None else probe_observable(observable, self.t, probe.y, plainly)
-        return self._system(TORCH, probe, seen, findings, singular)
+        return self._system(TORCH, probe, tapes, seen, findings, singular)
 
     def _system(
-        self, backend: Backend, probe: Probe, seen: Probe | None, findings: "Findings | None", singular: bool
+        self,
+        backend: Backend,
+        probe: Probe,
+        tapes: Field | None,
+        seen: Probe | None,
+        findings: "Findings | None",
+        singular: bool,
     ) -> System:
         prior, doses, inputs = self.prior, self.start.doses, submodules(self.prior, Input)
         moving = self.start.moving or (findings is not None and findings.estimated)
@@ -148,6 +156,7 @@ class _Binding:
         return System(
             backend=backend,
             field=probe.field,
+            tapes=tapes,
             y0=probe.y,
             t0=self.t0,
             order=self.order,

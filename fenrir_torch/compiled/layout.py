@@ -25,6 +25,8 @@ class Routine(NamedTuple):
     tape: Tape
     registers: Floats  # with the parameters filled in, and padded
     bars: Floats  # their adjoints
+    forward: Indices  # see `machine_code`
+    backward: Indices
 
 
 class Model(NamedTuple):

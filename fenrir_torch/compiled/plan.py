@@ -1,78 +1,33 @@
-"""`Plan`: the one way into the kernels.
+"""Plans: the one way into the kernels.
 
 A plan is made from the form of a `Problem`: its tapes, its grid and the shapes of its tensors. The numbers
 come in each call, as one flat vector. Broadcasting, sorting the data and picking a batch's member are all
 one index into that vector, and the gradient goes back along the same index.
 """
 
-import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fenrir_torch.compiled.blocks.runner import BlockRunner
 from fenrir_torch.compiled.dense.runner import DenseRunner
+from fenrir_torch.compiled.layout import padded
+from fenrir_torch.compiled.limit.runner import Course, LimitRunner
+from fenrir_torch.compiled.places import CONSTANTS, COUNT, NO_INDICES, Places, tensors_of, traced_of
 from fenrir_torch.compiled.runner import Outline, Runner
 from fenrir_torch.compiled.threads import share
-from fenrir_torch.compiled.tracing.program import Derivatives, Program, Traced
-from fenrir_torch.problem import Impulses, Observations, Problem, Solution
+from fenrir_torch.compiled.tracing.program import Derivatives, flattened
+from fenrir_torch.problem import Problem, Solution
+from fenrir_torch.problem.limit import Control, Flight, Squares
 from fenrir_torch.problem.structure import COUPLED_DATA, COUPLED_FIELD, has_blocks, require_room
 from fenrir_torch.support.arrays import Floats, Indices
 
 T = TypeVar("T")
-
-_CONSTANTS = np.array([0.0, 1.0])  # they follow the flat vector, for rows that no tensor holds
-_NOTHING = torch.empty(0, dtype=torch.float64, device="cpu")
-_NO_INDICES = np.empty(0, np.int64)
-
-
-class Tensors(NamedTuple):
-    """With the traced inputs, all that a problem's value depends on. What it lacks is empty."""
-
-    diffusion: Tensor
-    rows: Tensor
-    values: Tensor
-    variances: Tensor
-    y0: Tensor
-    doses: Tensor
-
-
-_COUNT, _Y0 = len(Tensors._fields), Tensors._fields.index("y0")
-
-
-def tensors_of(problem: Problem) -> list[Tensor]:
-    """In the order of the flat vector: `Tensors`, and then the inputs of the field and of the observable."""
-    _, values, variances, rows = problem.observations or (None, _NOTHING, _NOTHING, None)
-    doses = problem.doses.amounts if problem.doses else _NOTHING
-    own = Tensors(problem.diffusion, _NOTHING if rows is None else rows, values, variances, problem.y0, doses)
-    field, observable = _traced(problem)
-    return [*own, *field.inputs, *(observable.inputs if observable else ())]
-
-
-def with_tensors(problem: Problem, tensors: Sequence[Tensor]) -> Problem:
-    """The same problem, from stand-ins for its tensors."""
-    own, inputs = Tensors(*tensors[:_COUNT]), tensors[_COUNT:]
-    (field, observable), seen = _traced(problem), problem.observations
-    return replace(
-        problem,
-        field=replace(field, inputs=inputs[: len(field.inputs)]),
-        observable=observable and replace(observable, inputs=inputs[len(field.inputs) :]),
-        y0=own.y0,
-        diffusion=own.diffusion,
-        doses=problem.doses and Impulses(problem.doses.restarts, own.doses),
-        observations=seen
-        and Observations(seen.nodes, own.values, own.variances, None if seen.rows is None else own.rows),
-    )
-
-
-def _traced(problem: Problem) -> tuple[Traced, Traced | None]:
-    assert isinstance(problem.field, Traced) and isinstance(problem.observable, Traced | None)
-    return problem.field, problem.observable
 
 
 def _reads(problem: Problem) -> Indices | None:
@@ -81,7 +36,7 @@ def _reads(problem: Problem) -> Indices | None:
     if not has_blocks(problem.linearization, d, len(problem.grid.restarts) > 1) or problem.observable:
         return None
     if seen is None or seen.rows is None:
-        return _NO_INDICES if seen is None else np.arange(seen.values.shape[-1])
+        return NO_INDICES if seen is None else np.arange(seen.values.shape[-1])
     if seen.rows.ndim > 2 or seen.rows.requires_grad or (seen.rows.count_nonzero(-1) > 1).any():
         return None
     return seen.rows.abs().argmax(-1).numpy()
@@ -91,13 +46,8 @@ class Plan:
     """It serves every problem of the same form, from any number of threads."""
 
     def __init__(self, problem: Problem) -> None:
-        tensors, d, grid, kind = (
-            tensors_of(problem),
-            problem.y0.shape[-1],
-            problem.grid,
-            problem.linearization,
-        )
-        (field, observable), reads = _traced(problem), _reads(problem)
+        d, grid, kind = problem.y0.shape[-1], problem.grid, problem.linearization
+        (field, observable), reads = traced_of(problem), _reads(problem)
         if reads is None:
             require_room(d, problem.order, COUPLED_DATA if has_blocks(kind, d) else COUPLED_FIELD)
         wanted = Derivatives(
@@ -106,81 +56,31 @@ class Plan:
         self._fields = field.translation.programs(wanted)
         self._observables = observable and observable.translation.programs(Derivatives(jacobian=True))
         self._per_unit, self._idle = problem.per_unit, dict[tuple[int, int], list[Runner]]()
-        self.ends = list(accumulate((x.numel() for x in tensors), initial=0))  # of the tensors, in the vector
-        self._inputs = self.ends[_COUNT], self.ends[_COUNT + len(field.inputs)]
-
-        # Where the first member's numbers are, and how much further on each member's are in each tensor.
-        places = [
-            np.arange(a, b).reshape(x.shape)
-            for (a, b), x in zip(pairwise(self.ends), tensors[:_COUNT], strict=False)
-        ]
-        batches = [x.shape[:-own] for x, own in zip(places, (1, 3, 2, 2, 1, 2), strict=True)]
-        self.shape: tuple[int, ...] = np.broadcast_shapes(*batches) if any(batches) else ()
-        if 0 in self.shape:
-            raise ValueError(f"the batch, of shape {self.shape}, is empty")
-        diffusion, rows, values, variances, y0, doses = (
-            x[(0,) * len(batch)] if batch else x for x, batch in zip(places, batches, strict=True)
-        )
-        self._members = [[0] * len(batches)]
-        if self.shape:
-            numbered = (np.broadcast_to(np.arange(math.prod(b)).reshape(b), self.shape) for b in batches)
-            self._members = np.stack([x.ravel() for x in numbered], -1).tolist()
-        self._strides = [x.size for x in (diffusion, rows, values, variances, y0, doses)]
-
-        observed, cells, width = _NO_INDICES, [_NO_INDICES] * 3, d if reads is None else 1
-        if (seen := problem.observations) is not None:
-            order, columns = seen.in_order(), np.arange(values.shape[1])
-            if seen.rows is None:
-                rows = self.ends[-1] + (columns[:, None] == (columns if reads is None else columns[:, None]))
-            elif reads is not None:
-                rows = rows[columns, reads, None]
-            observed, width = np.repeat(seen.nodes[order], len(columns)), rows.shape[-1]
-            cells = [(rows + 0 * values[..., None])[order], values[order], (variances + 0 * values)[order]]
-            reads = None if reads is None else np.tile(reads, len(order))
-        self._first = [diffusion + np.zeros(d, np.int64), *cells, y0]
-        self._outline = Outline(
-            d, wanted, problem.sweep, grid, observed, width, _NO_INDICES if reads is None else reads
-        )
-        self._doses, self._dosed = doses, _NO_INDICES  # where they are, and where they go among the jumps
-        if problem.doses is not None:
-            given = problem.doses.restarts > 0
-            self._doses = doses[given].ravel()
-            self._dosed = (d * problem.doses.restarts[given, None] + np.arange(d)).ravel()
-        self._alone = None if self.shape else self._index(self._members[0])
-
-    def _programs(self, member: list[int]) -> tuple[Program, Program | None]:
-        own = member[_Y0]
-        return self._fields[own], self._observables[own] if self._observables else None
-
-    def _index(self, member: list[int]) -> tuple[Indices, Indices]:
-        """Where a member's `Inputs` are in the flat vector, up to y0; and where its doses are."""
-        field, observable = self._programs(member)
-        *parts, y0, doses = (
-            x + place * stride if place else x
-            for x, place, stride in zip([*self._first, self._doses], member, self._strides, strict=True)
-        )
-        seen = observable.parameters + self._inputs[1] if observable else _NO_INDICES
-        return np.concatenate([*parts, field.parameters + self._inputs[0], seen, y0], None), doses
-
-    def _each(self, flat: Floats, method: Callable[[Runner], T]) -> list[T]:
-        """A method of `Runner` for each member."""
-        if flat.shape != (self.ends[-1],):
-            raise ValueError(f"this plan takes {self.ends[-1]} numbers, got shape {flat.shape}")
-        flat = np.concatenate([flat, _CONSTANTS])
-        if not self.shape:
-            return [self._run(0, flat, method)]
-        results = dict[int, T]()
-        share(
-            lambda numbers: results.update((k, self._run(k, flat, method)) for k in numbers),
-            len(self._members),
-            len(self._outline.grid.times),
-        )
-        return [results[k] for k in range(len(self._members))]
+        places = self._places = Places(problem, reads)
+        self.shape, self.ends = places.shape, places.ends
+        self._outline = Outline(d, wanted, problem.sweep, grid, places.observed, places.width, places.reads)
+        self._dosed = (d * places.dosed[:, None] + np.arange(d)).ravel()  # where doses go among the jumps
+        # For each member: where its `Inputs` are, up to y0, and where its doses are.
+        spots = map(places.of, range(len(places.programs)))
+        self._indices = [(np.concatenate(own[:-1], None), own.doses.ravel()) for own in spots]
 
     @np.errstate(all="ignore")
-    def _run(self, number: int, flat: Floats, method: Callable[[Runner], T]) -> T:
-        member = self._members[number]
-        (index, doses), (field, observable) = self._alone or self._index(member), self._programs(member)
+    def _each(self, flat: Floats, method: Callable[[Runner], T]) -> list[T]:
+        """A method of `Runner` for each member."""
+        flat, results = self._places.completed(flat), dict[int, T]()
+        if not self.shape:
+            return [self._run(0, flat, method)]
+
+        @np.errstate(all="ignore")
+        def work(members: Iterator[int]) -> None:
+            results.update((k, self._run(k, flat, method)) for k in members)
+
+        share(work, len(self._indices), len(self._outline.grid.times))
+        return [results[k] for k in range(len(results))]
+
+    def _run(self, member: int, flat: Floats, method: Callable[[Runner], T]) -> T:
+        (index, doses), own = self._indices[member], self._places.programs[member]
+        field, observable = self._fields[own], self._observables[own] if self._observables else None
         # Fresh memory costs a page fault every few steps, so runners are used again.
         idle = self._idle.setdefault((id(field.field), id(observable and observable.field)), [])
         try:
@@ -201,7 +101,8 @@ class Plan:
     @property
     def room(self) -> int:
         """About how many bytes it holds now."""
-        return 8 * sum(runner.doubles for idle in list(self._idle.values()) for runner in list(idle))
+        runners = sum(runner.doubles for idle in list(self._idle.values()) for runner in list(idle))
+        return 8 * (runners + len(self._indices) * len(self._indices[0][0]))
 
     def value(self, flat: Floats) -> Floats:
         """In the shape of the batch; inf where the filter broke down."""
@@ -214,10 +115,10 @@ class Plan:
     @np.errstate(all="ignore")
     def gradient(self, adjoints: Sequence[Floats], weights: Iterable[float]) -> Floats:
         """That of the weighted sum of the members' values, by the flat vector."""
-        total, d = np.zeros(self.ends[-1] + len(_CONSTANTS)), self._outline.states
-        for member, own, weight in zip(self._members, adjoints, weights, strict=False):
+        total, d = np.zeros(self.ends[-1] + len(CONSTANTS)), self._outline.states
+        for (index, doses), own, weight in zip(self._indices, adjoints, weights, strict=False):
             if weight != 0:  # a member that is left out must not pass on its NaN
-                (index, doses), own = self._alone or self._index(member), weight * own
+                own = weight * own
                 own[:d] *= self._per_unit
                 np.add.at(total, index, own[: len(index)])
                 if doses.size:
@@ -241,7 +142,7 @@ class Plan:
 
 def form_of(problem: Problem, tensors: Sequence[Tensor]) -> Hashable:
     """Equal for the problems that one plan serves."""
-    (field, observable), seen, reads = _traced(problem), problem.observations, _reads(problem)
+    (field, observable), seen, reads = traced_of(problem), problem.observations, _reads(problem)
     return (
         field.translation,
         observable and observable.translation,
@@ -252,5 +153,88 @@ def form_of(problem: Problem, tensors: Sequence[Tensor]) -> Hashable:
         seen and seen.nodes.tobytes(),
         problem.doses and problem.doses.restarts.tobytes(),
         None if reads is None else reads.tobytes(),
-        *(x.shape for x in tensors[:_COUNT]),
+        *(x.shape for x in tensors[:COUNT]),
     )
+
+
+class LimitPlan:
+    """The same for the limit sweep, which carries derivatives forward instead of going back.
+
+    Args:
+        problem: on any grid that has its observations and restarts; the other nodes mean nothing.
+        moving: for each derivative of the flat vector that may not be zero, its entry and its variable.
+        count: of the variables.
+    """
+
+    def __init__(
+        self, problem: Problem, moving: tuple[Indices, Indices] = (NO_INDICES, NO_INDICES), count: int = 0
+    ) -> None:
+        places, (entries, variables) = Places(problem), moving
+        self._places, self._count, self.shape = places, count, places.shape
+        ends, spots = places.ends, [places.of(k) for k in range(len(places.programs))]
+        # Only the variables that reach the ODE are carried through it, so they come first.
+        reaching = np.concatenate([x for own in spots for x in (own.field, own.y0, own.doses)], None)
+        matters = entries >= ends[1]  # κ does not
+        carried = np.unique(variables[np.isin(entries, reaching)])
+        columns = np.concatenate([carried, np.setdiff1d(variables[matters], carried)])
+        position = np.zeros(count, np.int64)
+        position[columns] = 1 + np.arange(len(columns))
+        moved, rows = np.unique(entries[matters], return_inverse=True)
+        slots = np.zeros(ends[-1] + len(CONSTANTS), np.int64)
+        slots[moved] = 1 + np.arange(len(moved))
+        self._table = (1 + len(moved), padded(1 + len(columns)))
+        self._kept, self._cells = (
+            np.flatnonzero(matters),
+            (1 + rows) * self._table[1] + position[variables[matters]],
+        )
+
+        (field, observable), flat = traced_of(problem), flattened(tensors_of(problem))
+        known = ~np.isnan([flat[own.values] for own in spots])  # (members, M)
+        # Without derivatives to carry, the Jacobian only steers the steps, and its diagonal may do.
+        diagonal = not count and has_blocks(problem.linearization, problem.y0.shape[-1])
+        self._members = []
+        for own, number, seen in zip(spots, places.programs, known, strict=True):
+            own = own._replace(rows=own.rows[seen], values=own.values[seen], variances=own.variances[seen])
+            seeing = observable.translation.members[number].function if observable else None
+            course = Course(
+                problem.grid, places.observed[seen], places.dosed, own, slots, columns, len(carried)
+            )
+            self._members.append(
+                (
+                    partial(
+                        LimitRunner, course, field.translation.members[number].function, seeing, diagonal
+                    ),
+                    list[LimitRunner](),
+                )
+            )
+        self._ends = list(accumulate(known.sum(1).tolist(), initial=0))
+        self._rows = np.where(known, known.cumsum().reshape(known.shape) - 1, -1)
+        if (data := problem.observations) is not None:
+            rows = np.full((len(spots), len(data.nodes), data.values.shape[-1]), -1)
+            rows[:, data.in_order()] = self._rows.reshape(len(spots), -1, rows.shape[-1])
+            self._rows = rows.reshape(*self.shape, -1)
+
+    @contextmanager
+    def _runner(self, member: int) -> Iterator[LimitRunner]:
+        make, idle = self._members[member]
+        try:
+            runner = idle.pop()
+        except IndexError:
+            runner = make()
+        yield runner
+        idle.append(runner)
+
+    def squares(self, flat: Floats, slopes: Floats, reach: Floats, control: Control) -> Squares:
+        """`slopes` are the moving derivatives; `reach` has a change of each variable that is of its size."""
+        flat, tangents, steps = self._places.completed(flat), np.zeros(self._table), 0
+        tangents.ravel()[self._cells] = slopes[self._kept]
+        table = np.zeros((self._ends[-1], 2 + 2 * self._count))
+        for member, (start, stop) in enumerate(pairwise(self._ends)):
+            with self._runner(member) as runner:
+                steps = max(steps, runner.sweep(flat, tangents, reach, control, table[start:stop]))
+        return Squares(table, 0.0, steps, self._rows)
+
+    def flights(self, flat: Floats, control: Control) -> Iterator[Flight]:
+        """The ODE alone, for each member."""
+        for make, _ in self._members:
+            yield make().fly(self._places.completed(flat), control)

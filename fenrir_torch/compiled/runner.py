@@ -14,17 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, Routine, Span, padded
+from fenrir_torch.compiled.handover import check_sizes, routine_of
+from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, Span, padded
 from fenrir_torch.compiled.simd import TERMS
 from fenrir_torch.compiled.tracing.program import Derivatives, Program
-from fenrir_torch.compiled.tracing.tape import Tape
 from fenrir_torch.problem import Grid, Solution, Sweep
 from fenrir_torch.support.arrays import Floats, Indices
 
 RECORD_DOUBLES = 2**22  # a segment's record takes 32 MB, unless its checkpoints would then take more
-
-_NONE = np.empty(0, np.uint32)
-_NO_TAPE = Tape(np.empty((0, 4), np.uint32), _NONE, np.empty(0), _NONE)
 
 
 class Outline(NamedTuple):
@@ -53,40 +50,25 @@ class Inputs(NamedTuple):
 
 def _check(outline: Outline, field: Program, observable: Program | None) -> None:
     d, (order, jacobian, restarts, _, blocks), _, grid, observed, width, reads = outline
-    count, across = len(grid.times), 1 if blocks else d
-    ends = grid.restarts.tolist()
-    facts = {
-        "the grid's arrays": grid.times.shape
-        == grid.enforced.shape
-        == grid.weights.shape
-        == grid.nudges.shape
-        == (count,),
-        "the restarts": ends[:1] == [0]
-        and ends == sorted(set(ends))
-        and ends[-1] < count
-        and (restarts or len(ends) == 1),
-        "the observations' nodes": not observed.size or (observed[0] >= 0 and observed[-1] < count),
-        "the order": 0 < order < TERMS,
-        "the field's tape": len(field.function.y) == d > 0
-        and len(field.field.outputs) == d + jacobian * d * across,
-        "the Taylor tape": len(field.taylor.outputs) == d * (order + 1) * (1 + restarts * across),
-        "the observations' rows": width == across
-        if observable is None
-        else not blocks
-        and len(observable.function.y) == d
-        and len(observable.field.outputs) == width * (1 + d) > 0,
-        "the states that are read": not blocks
-        or (reads.shape == observed.shape and ((reads >= 0) & (reads < d)).all()),
-    }
-    if wrong := [name for name, holds in facts.items() if not holds]:
-        raise ValueError(f"the kernels were not run, since these do not suit the problem: {', '.join(wrong)}")
-
-
-def _routine(tape: Tape) -> Routine:
-    count = len(tape.registers)
-    registers = np.zeros(padded(count))
-    registers[:count] = tape.registers
-    return Routine(tape, registers, np.zeros(count))
+    across = 1 if blocks else d
+    check_sizes(
+        grid,
+        observed,
+        {
+            "the order": 0 < order < TERMS,
+            "the field's tape": len(field.function.y) == d > 0
+            and len(field.field.outputs) == d + jacobian * d * across,
+            "the Taylor tape": len(field.taylor.outputs) == d * (order + 1) * (1 + restarts * across)
+            and (restarts or len(grid.restarts) == 1),
+            "the observations' rows": width == across
+            if observable is None
+            else not blocks
+            and len(observable.function.y) == d
+            and len(observable.field.outputs) == width * (1 + d) > 0,
+            "the states that are read": not blocks
+            or (reads.shape == observed.shape and ((reads >= 0) & (reads < d)).all()),
+        },
+    )
 
 
 class Runner(ABC):
@@ -105,10 +87,11 @@ class Runner(ABC):
             Inputs(*(x[a:b].reshape(shape) for (a, b), shape in zip(pairwise(ends), shapes, strict=True)))
             for x in (self.vector, self._gradient)
         )
-        tapes = field.field, field.taylor, observable.field if observable else _NO_TAPE
+        seeing = routine_of(observable.field if observable else None, True, True)
+        routines = routine_of(field.field, True, True), routine_of(field.taylor), seeing
         flags = outline.derivatives.jacobian, outline.sweep == "fenrir", outline.sweep == "joint"
         # The block kernels read whole vectors of κ, so it is padded.
-        self.model = Model(*map(_routine, tapes), np.ones(padded(d)), self.numbers.jumps, *flags)  # type: ignore[call-arg, arg-type]
+        self.model = Model(*routines, np.ones(padded(d)), self.numbers.jumps, *flags)
         self.data = Data(*self.numbers[1:4], outline.reads)
         self.bars = Bars(np.zeros(padded(d)), self._by.jumps, Data(*self._by[1:4], outline.reads))
         first = np.searchsorted(outline.observed, np.arange(len(grid.times) + 1))

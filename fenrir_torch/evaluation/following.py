@@ -30,6 +30,12 @@ def part_of(run: Run, for_posterior: bool = False) -> Part:
     return Part(spacing, grid, system.order, np.sqrt(variances) if run.own_diffusion else None)
 
 
+def negligible(run: Run) -> Part:
+    """The same grid, with a κ that is as good as 0."""
+    part = part_of(run)
+    return replace(part, sizes=math.sqrt(NEGLIGIBLE) * sizes_of(run.system().solve(part.grid)))
+
+
 def moved(target: Target, given: Setting, x: Floats) -> Setting:
     """The same steps, with restarts where the switches and doses are at `x`."""
     with target.variables.at(x):
@@ -47,14 +53,14 @@ class Following:
         self._finer: dict[tuple[Part, int], Part] = {}
 
     def __call__(self, target: Target, given: Setting, x: Floats) -> Setting:
-        return Setting(tuple(self._part(target, given, index, x) for index in range(len(target.runs))))
+        return replace(given, parts=tuple(self._part(target, given, i, x) for i in range(len(target.runs))))
 
     def _part(self, target: Target, given: Setting, index: int, x: Floats) -> Part:
         run, parts = target.runs[index], list(given.parts)
         first, mesh = parts[index], parts[index].spacing
         if run.moving:
             with target.variables.at(x):
-                return part_of(run)
+                return negligible(run) if given.exact else part_of(run)
         if not isinstance(mesh, Mesh):
             return first
         for split in (1, *_SPLITS):
@@ -71,10 +77,10 @@ class Following:
                 return parts[index]
         with target.variables.at(x):
             system = run.system()
-            stepper = Stepper(system, run.times, None if run.own_diffusion else system.diffusion)
+            stepper = Stepper(system, run.times, system.diffusion if first.sizes is None else None)
             if stepper.pilot is None:
                 raise UnsolvableError
             spacing, sizes = chosen(stepper), math.sqrt(NEGLIGIBLE) * stepper.sizes
             return Part(
-                spacing, system.grid(run.times, spacing), system.order, sizes if run.own_diffusion else None
+                spacing, system.grid(run.times, spacing), system.order, None if first.sizes is None else sizes
             )

@@ -3,6 +3,8 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -131,6 +133,21 @@ class Priors:
         return (value if math.isfinite(value) else -math.inf), gradient
 
     @np.errstate(all="ignore")
+    def curvature(self, x: Floats) -> Floats:
+        """The Hessian of minus the log density."""
+        _, precision, _, power, log_precision, inverse = self._terms.values()
+        positive = np.where(self._logged, x, 1.0)
+        bend = power + log_precision * (1 - np.log(positive)) + 2 * inverse / positive
+        hessian = np.diag(precision + bend / positive**2)
+        for places, prior in self._others:
+            with differentiating(inference=True), suppress(ValueError):  # on the edge of an open support
+                own: Any = torch.autograd.functional.hessian(
+                    partial(_minus_log, prior), torch.tensor(x[places])
+                )
+                hessian[np.ix_(places.ravel(), places.ravel())] += own.reshape(places.size, -1).numpy()
+        return hessian
+
+    @np.errstate(all="ignore")
     def _closed_form(self, x: Floats) -> tuple[float, Floats]:
         centre, precision, rate, power, log_precision, inverse = self._terms.values()
         positive = np.where(self._logged, x, 1.0)
@@ -138,6 +155,10 @@ class Priors:
         values = (power - log_precision * log / 2) * log - pull * (x - centre) / 2 - rate * x - tail
         gradient = (power - log_precision * log + tail) / positive - pull - rate
         return self._constant + float(values.sum()), gradient
+
+
+def _minus_log(prior: Distribution, x: torch.Tensor) -> torch.Tensor:
+    return -prior.log_prob(x).sum()
 
 
 def _by_autograd(priors: Iterable[tuple[Indices, Distribution]], x: Floats) -> tuple[float, Floats]:

@@ -30,6 +30,9 @@ class Setting:
     criterion: Criterion = "fenrir"
     exact: bool = False  # κ is negligible, so that one filter does the work of Fenrir's two
     skip_start: bool = False  # leave out the observations at t0
+    # With a tolerance it is the limit sweep, which chooses steps of its own, at most so many.
+    tolerance: float | None = None
+    most: int = 1_000_000
 
     @property
     def linear(self) -> bool:

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.compiled.backend import COMPILED
-from fenrir_torch.compiled.plan import Plan, tensors_of
+from fenrir_torch.compiled.places import tensors_of
+from fenrir_torch.compiled.plan import LimitPlan, Plan
 from fenrir_torch.compiled.tracing.program import Traced, flattened
 from fenrir_torch.compiled.tracing.recording import Unsupported, record
 from fenrir_torch.compiled.tracing.vectors import TapedMap
@@ -22,9 +23,12 @@ from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
 from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.problem import Criterion, Problem, Solution
+from fenrir_torch.problem.limit import Control, Squares
 from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats
+
+_FLOOR, _SCALED_FLOOR, _SEED = 1e-3, 1e-20, 1e-6  # see `Control`
 
 
 def _retraced(traced: Any) -> Traced | None:
@@ -46,6 +50,7 @@ class Taped:
     ) -> None:
         self._run, self._index, self._leveled, grid = run, index, leveled, setting.parts[index].grid
         self._plans = WeakKeyDictionary[Part, dict[tuple[Criterion, bool], tuple[Plan, float]]]()
+        self._limits, self._typical = dict[bytes, tuple[LimitPlan, float]](), variables.typical
 
         def problem_of(system: System) -> Problem:
             # One for each state, so that the fit's own κ can take its place.
@@ -93,11 +98,32 @@ class Taped:
                 seen._replace(nodes=run.nodes(part.grid, skip_start)),
             )
             plan = Plan(system.problem(part.grid, self._problem.diffusion, seen, sweep))
-            plans[sweep, skip_start] = (
-                plan,
-                0.0 if run.noise.plain else run.rescaling(skip_start).expand(plan.shape).sum().item(),
-            )
+            plans[sweep, skip_start] = plan, self._offset(plan.shape, skip_start)
         return plans[sweep, skip_start]
+
+    def squares(self, x: Floats, setting: Setting) -> Squares:
+        """By the limit sweep, for a setting with a tolerance."""
+        part, run, seen = setting.parts[self._index], self._run, self._problem.observations
+        assert seen is not None and setting.tolerance is not None and part.sizes is not None
+        if (found := self._limits.get(key := part.grid.times.tobytes())) is None:
+            problem = self._system.problem(
+                part.grid, self._problem.diffusion, seen._replace(nodes=run.nodes(part.grid))
+            )
+            entries, variables = self._numbers.moving
+            plan = LimitPlan(problem, (self._places[entries], variables), len(x))
+            found = self._limits[key] = plan, self._offset(plan.shape)
+        flat = self._flat.copy()
+        flat[self._places], slopes = self._numbers.with_slopes(x)
+        # On a scale such as the logarithm, the smallest values count as much as the largest.
+        floor = _FLOOR if run.noise.plain else _SCALED_FLOOR
+        control = Control(setting.tolerance, floor, min(floor, _SEED), part.sizes, setting.most)
+        squares = found[0].squares(flat, slopes, np.hypot(x, self._typical), control)
+        squares.offset = found[1]
+        return squares
+
+    def _offset(self, shape: tuple[int, ...], skip_start: bool = False) -> float:
+        """What the noise's scale adds to the total of a batch."""
+        return 0.0 if self._run.noise.plain else self._run.rescaling(skip_start).expand(shape).sum().item()
 
     def _at(self, x: Floats, part: Part) -> tuple[Floats, Floats]:
         flat = self._flat.copy()

@@ -92,7 +92,8 @@ class SearchHooks(nn.Module):
     def on_train_start(self) -> None:
         earlier = self._progress if self._resuming else None
         self.result, self._best, self._progress, self._resuming = None, None, None, False
-        problem = self.likelihood, *self._arguments, self._priors
+        t, u, strategy, seed = self._arguments
+        problem = self.likelihood, t, u, strategy, seed, self._priors
         with bindable(self.likelihood):
             try:
                 self._checkpoint = (
@@ -103,7 +104,14 @@ class SearchHooks(nn.Module):
                     raise
                 # Other data or settings: it is a new search, from the values that were loaded.
                 self._checkpoint, earlier = Checkpoint(self._path, *problem), None
-        self._search = search = Search(*problem)
+        self._search = search = Search(
+            self.likelihood,
+            t,
+            u,
+            self._checkpoint.strategy if self._checkpoint else strategy,
+            seed,
+            self._priors,
+        )
         self._stages = self._checkpoint.stages(search) if self._checkpoint else iter(search)
         self._consider(
             np.array(earlier["best"]) if earlier and earlier["best"] else search.target.variables.start

@@ -13,7 +13,7 @@ Diffusion = Literal["exact", "scan", "wiener", "keep", "calibrate"]
 
 @dataclass(frozen=True)
 class Stage:
-    """One run of L-BFGS.
+    """One run of an optimiser: Gauss–Newton on the limit sweep where the solver is exact, or else L-BFGS.
 
     Args:
         name: shown in progress and in the result.
@@ -66,7 +66,8 @@ class Strategy:
         attempts: at most this many.
         from_given: so many begin at the model's values, and the rest at seeded random points; but a route
             of one stage begins at the model's values the first time.
-        agree: so many attempts at the best optimum end the search. Fewer do if it explains the data.
+        agree: so many attempts at the best optimum end the search. Fewer do if it explains the data; if
+            not, at least one attempt is made beyond `from_given`.
         seconds: after this long the search goes on to its final stage.
         thin: the attempts may leave out some of very dense data.
     """
@@ -116,16 +117,17 @@ STRATEGIES = {
     "auto": Strategy(
         routes=(
             (_LOOSELY, _SOLVE),
+            (_SOLVE,),
             (_FOLLOW, _SOLVE),
+            (_SOLVE,),
             (_LOOSELY, _CLOSELY, _SOLVE),
             (replace(_FOLLOW, order=1), _SOLVE),
-            (_SOLVE,),
         ),
         final=_POLISH,
         # With much less diffusion the filter loses the data, and the objective is rugged again.
         chaotic=replace(_CLOSELY, free=("model", "noise"), diffusion=1e-5, tolerance=1e-9),
         attempts=30,
-        from_given=2,
+        from_given=3,
         agree=3,
         thin=True,
     ),
@@ -136,6 +138,13 @@ STRATEGIES = {
         ((replace(_DALTON, free=("model", "diffusion"), diffusion="scan", tolerance=1e-4),),), _DALTON
     ),
 }
+
+
+def predecessor(strategy: Strategy) -> Strategy:
+    """The same budget, with the routes that "auto" had in 0.1. A checkpoint made under those keeps them."""
+    if strategy.routes != STRATEGIES["auto"].routes:
+        return strategy
+    return replace(strategy, routes=tuple(strategy.routes[k] for k in (0, 2, 4, 5, 1)), from_given=2)
 
 
 def resolve(

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fenrir_torch.evaluation.limit import for_search
 from fenrir_torch.evaluation.priors import matching
 from fenrir_torch.fitting import intervals
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.curvature import measure_curvature
+from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search import grids
 from fenrir_torch.inference.fitted import Fitted
 from fenrir_torch.joint import Likelihood
+from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats
 
 _RISE = 0.4  # of the root of twice the NLL's excess, aimed at in each step
@@ -171,6 +175,13 @@ class _Profiler:
             inner, outer = (point, outer) if self._root(point) < threshold else (inner, point)
         return found, float(value)
 
+    @cached_property
+    def _limit(self) -> Objective | None:
+        """Gauss–Newton on this takes each point most of the way."""
+        target, linear = self.fitted.objective.target, self.fitted.objective.setting.linear
+        setting = None if linear else for_search(target, self.best.x)
+        return None if setting is None else Objective.on(target, setting)
+
     def _refitted(self, index: int, value: float, known: list[_Point]) -> _Point:
         """The optimum with one value fixed, from the last known point or the line through two."""
         coordinates, free = self.coordinates, self.fitted.free.copy()
@@ -183,6 +194,10 @@ class _Profiler:
             share = (wanted[index] - last[index]) / (last[index] - first[index])
             starts.append(coordinates.natural(last + share * (last - first))[0])
         starts = [np.where(free, coordinates.off_bounds(x, 1e-4), held) for x in starts]
+        if self._limit is not None and free.any():
+            guess = GaussNewton("profile", self._limit, coordinates, starts[-1], free, 50, 1e-6)
+            guess.run()
+            starts.append(guess.x)
         nll = [self.fitted.objective.value(x) for x in starts]
         start = starts[int(np.argmin(nll))]
         if not free.any() or math.isinf(min(nll)):

@@ -37,6 +37,7 @@ _grids: Memo[Grid] = Memo(count=16, room=2**24)
 class System:
     backend: Backend
     field: Field
+    tapes: Field | None  # the field as the tracer has it, whichever the backend
     y0: Tensor  # with any dose at t0
     t0: float
     order: int

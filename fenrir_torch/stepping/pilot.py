@@ -1,19 +1,23 @@
-"""A rough classical solve, for a first idea of the states' sizes and of where the steps must be short.
+"""A rough solve by the limit sweep, for a first idea of the states' sizes and of where steps must be short.
 
 A filter on a fixed grid that is too coarse gives numbers that say nothing about a better grid. An
 integrator that picks its own steps, stiff or not, does.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from fenrir_torch.errors import ignoring
+from fenrir_torch.errors import UnsolvableError
+from fenrir_torch.problem import NumericField, Problem
+from fenrir_torch.problem.limit import Control, Flight
 from fenrir_torch.problem.mesh import at_ends, neighbourhood
 from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats
-from fenrir_torch.support.trials import exclusive
 
 FLOOR = 1e-3  # of a state's size: smaller values are not resolved to their own precision
 
@@ -32,68 +36,86 @@ def usable(sizes: Floats) -> Floats:
     return np.where(sizes > 0, sizes, sizes.max() or 1.0).clip(1 / _LARGEST, _LARGEST)
 
 
-def fly(system: System, end: float, most: int) -> Pilot | None:
-    """None if the solution blows up before `end`, or takes more than `most` steps."""
-    y0 = system.y0.numpy(force=True)
+def fly(system: System, end: float, most: int, rough: bool = False) -> Pilot | None:
+    """None if the solution blows up before `end`, or takes more than `most` steps.
+
+    With `rough`, only its sizes are of use.
+    """
+    y0, solve = system.y0.numpy(force=True), _solver(system, end)
     sizes = usable(np.abs(y0).reshape(-1, y0.shape[-1]).max(0))
     # The first pass only finds the sizes, so it must resolve states far below the initial ones.
-    for relative, floor in ((1e-3, 1e-9), (1e-5, FLOOR)):
-        found = _integrate(
-            system, end, relative, np.broadcast_to(relative * floor * sizes, y0.shape).ravel(), most
-        )
-        if found is None or np.abs(found[1]).max() > _LARGEST:  # LSODA may step over an overflow
+    for tolerance, seed in ((1e-3, 1e-9), (1e-5, FLOOR))[
+        0 if rough or (y0 == 0).any() else 1 : 1 if rough else 2
+    ]:
+        if not (flights := solve(Control(tolerance, FLOOR, seed, sizes, most)) or []):
             return None
-        times, sizes = found[0], usable(np.abs(found[1]).reshape(-1, y0.shape[-1]).max(0))
-    times = np.unique(np.append(times.clip(system.t0, end), [system.t0, end]))
-    # The longest step nearby, which leaves out rejected steps and the integrator's timid first ones.
-    steps = at_ends(neighbourhood(np.diff(times), 4).max(0)) if len(times) > 1 else np.ones(1)
-    return Pilot(times, steps, sizes)
+        sizes = usable(np.max([flight.largest for flight in flights], 0))
+    paths = [np.unique(np.append(flight.times.clip(system.t0, end), [system.t0, end])) for flight in flights]
+    times = max(paths, key=len)
+    if len(times) < 2:
+        return Pilot(times, np.ones(1), sizes)
+    # The longest step nearby, which leaves out those that were cut short.
+    steps = [np.interp(times, path, at_ends(neighbourhood(np.diff(path), 4).max(0))) for path in paths]
+    return Pilot(times, np.min(steps, 0), sizes)
 
 
 def is_chaotic(system: System, end: float) -> bool:
     """Whether the solution magnifies errors so much that two accurate solves end visibly apart."""
     if (first := fly(system, end, _MOST_STEPS)) is None:
         return False
-    sizes = np.broadcast_to(first.sizes, system.y0.shape).ravel()
     # Growth from a tiny seed magnifies absolute errors too, so the tolerance is relative far down.
-    seeds = np.abs(system.y0.numpy(force=True))
-    floor = np.minimum(1e-9 * sizes, seeds[seeds > 0].min(initial=np.inf))
-    rough, fine = (_integrate(system, end, rtol, rtol * floor, _MOST_STEPS) for rtol in (1e-8, 1e-9))
-    return (
-        rough is not None
-        and fine is not None
-        and bool((np.abs(rough[1][-1] - fine[1][-1]) > 1e-3 * sizes).any())
+    solve = _solver(system, end)
+    rough, fine = (solve(Control(x, 1e-9, 1e-9, first.sizes, 10 * _MOST_STEPS)) for x in (1e-9, 1e-10))
+    return any(
+        (np.abs(a.end - b.end) > 1e-3 * first.sizes).any()
+        for a, b in zip(rough or (), fine or (), strict=False)
     )
 
 
-def _integrate(
-    system: System, end: float, rtol: float, atol: Floats, most: int
-) -> tuple[Floats, Floats] | None:
-    """The times and states at which LSODA evaluates the field."""
-    from scipy.integrate import ODEintWarning, odeint
+def _solver(system: System, end: float) -> Callable[[Control], list[Flight] | None]:
+    problem = system.problem(system.grid(np.array([max(end, system.t0)]), np.inf), None)
+    if system.tapes is None:
+        return partial(_in_python, problem, system.numeric_field())
+    from fenrir_torch.compiled.places import tensors_of  # Numba is slow to import
+    from fenrir_torch.compiled.plan import LimitPlan
+    from fenrir_torch.compiled.tracing.program import flattened
 
-    grid = system.grid(np.array([end]), np.inf) if end > system.t0 else None
-    y, field = system.y0.numpy(force=True).ravel(), system.numeric_field()
-    times, states = [system.t0], [y]
-    if grid is None:
-        return np.array(times), np.array(states)
+    problem = replace(problem, field=system.tapes)
+    plan, flat = LimitPlan(problem), flattened(tensors_of(problem))
 
-    def noted(t: float, y: Floats) -> Floats:
-        times.append(t)
-        states.append(y.copy())
-        return field(t, y)
-
-    jumps, band = system.problem(grid, None).jumps, system.y0.shape[-1] - 1 if system.y0.ndim > 1 else None
-    for k, (a, b) in enumerate(pairwise(np.union1d(grid.restarts, [len(grid.times) - 1]))):
-        if k and jumps is not None:
-            y = y + jumps[..., k, :].expand(system.y0.shape).numpy(force=True).ravel()
-        span = grid.times[a] + grid.nudges[a], grid.times[b] - grid.nudges[b]
-        if span[1] - span[0] < 1e-12 * abs(span[1]):
-            continue
-        options = {"tcrit": span[1:], "mxstep": most, "ml": band, "mu": band, "full_output": True}
-        # In older SciPy, LSODA keeps its state in global variables.
-        with exclusive, ignoring(ODEintWarning), np.errstate(all="ignore"):
-            (_, y), report = odeint(noted, y, span, tfirst=True, rtol=rtol, atol=atol, **options)
-        if "successful" not in report["message"] or not np.isfinite(y).all():
+    def solve(control: Control) -> list[Flight] | None:
+        try:
+            return list(plan.flights(flat, control))
+        except UnsolvableError:
             return None
-    return np.array(times), np.nan_to_num(np.array([*states, y]), posinf=0.0, neginf=0.0)
+
+    return solve
+
+
+@np.errstate(all="ignore")
+def _in_python(problem: Problem, field: NumericField, control: Control) -> list[Flight] | None:
+    """For a field that has no tapes: SciPy's version of the same formulas, on the whole batch at once."""
+    from scipy.integrate import BDF
+
+    grid, y0 = problem.grid, problem.y0.numpy(force=True)
+    sizes = np.broadcast_to(control.sizes, y0.shape).ravel()
+    y, times, largest = y0.ravel(), list[float](), np.abs(y0).ravel()
+    atol = control.tolerance * np.where(y == 0, control.seed * sizes, control.floor * largest)
+    for k, (a, b) in enumerate(pairwise(np.union1d(grid.restarts, [len(grid.times) - 1]))):
+        if k and problem.jumps is not None:
+            y = y + problem.jumps[..., k, :].expand(y0.shape).numpy(force=True).ravel()
+        start, stop = grid.times[a] + grid.nudges[a], grid.times[b] - grid.nudges[b]
+        try:
+            solver = BDF(field, start, y, max(start, stop), rtol=control.tolerance, atol=atol)
+            while solver.status == "running" and len(times) < control.most and largest.max() < _LARGEST:
+                solver.step()
+                y, largest = solver.y, np.maximum(largest, np.abs(solver.y))
+                times.append(solver.t)
+        except ValueError:  # its Jacobian is not finite
+            return None
+        if solver.status != "finished":
+            return None
+    return [
+        Flight(np.array(times), *own)
+        for own in zip(*(x.reshape(-1, y0.shape[-1]) for x in (largest, y)), strict=True)
+    ]

@@ -1,7 +1,7 @@
 """Our value and gradient against a classical least-squares gradient in diffrax and torchdiffeq.
 
 Each of those gets its cheapest setting, among a few solvers and tolerances, that gives the loss to 1e-6.
-We are timed on the reference case's grid, and on the coarsest grid that gives the same accuracy.
+So does the limit sweep, which is also timed as `Objective(limit=True)` gives it, and beside the filter.
 """
 
 import argparse
@@ -32,14 +32,17 @@ def run(arguments: argparse.Namespace) -> int:
         case = cases[name]
         truth = gradient.value_and_gradient({**case, "step": case["step"] / 4}, _EXACT)()
         cheapest = partial(_cheapest, truth=truth, repeats=arguments.repeats)
-        ours = measure(gradient.value_and_gradient(case, case["exact"]["diffusion"]), arguments.repeats)
-        steps = case["step"] * 2 ** np.arange(6, -1, -0.5)
-        coarse = cheapest([(gradient.value_and_gradient({**case, "step": h}, _EXACT) for h in steps)])
+        filtered = measure(
+            gradient.call_at_start(gradient.objective_of(case, case["exact"]["diffusion"])), arguments.repeats
+        )
+        limit = gradient.objective_of(case, _EXACT, limit=True)
+        given = measure(gradient.call_at_start(limit), arguments.repeats)
+        ours = cheapest([(gradient.call_at_start(limit.changed(tolerance=x)) for x in _TOLERANCES)])
         theirs = [cheapest(_diffrax(case)), _cheapest(_torchdiffeq(case), truth, 3)]
         ratios = (f"{timing.seconds / ours.seconds:.2f}×" for timing in theirs)
-        rows.append([SYSTEMS[name], *map(milliseconds, (ours, coarse, *theirs)), *ratios])
-    times = (f"{x} (ms)" for x in ("fenrir_torch", "On the coarsest grid", "diffrax", "torchdiffeq"))
-    print(markdown_table(["System", *times, "diffrax / ours", "torchdiffeq / ours"], rows))
+        rows.append([SYSTEMS[name], *map(milliseconds, (filtered, given, ours, *theirs)), *ratios])
+    times = (f"{x} (ms)" for x in ("The filter", "The limit as given", "The limit", "diffrax", "torchdiffeq"))
+    print(markdown_table(["System", *times, "diffrax / limit", "torchdiffeq / limit"], rows))
     print(f"\n{hardware(('torch', 'jax', 'diffrax', 'torchdiffeq'))}")
     return 0
 

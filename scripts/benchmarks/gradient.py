@@ -15,6 +15,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from benchmarks.report import hardware, markdown_table
 
 SYSTEMS = {
@@ -65,22 +67,25 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Timing {SYSTEMS[name]}", file=sys.stderr, flush=True)
         case, exact = cases[name], cases[name]["exact"]
         alone = measure(value_and_gradient(case, exact["diffusion"], gradient=False), arguments.repeats)
-        ours = measure(value_and_gradient(case, exact["diffusion"]), arguments.repeats)
+        eager = measure(value_and_gradient(case, exact["diffusion"]), arguments.repeats)
+        objective = objective_of(case, exact["diffusion"])
+        ours = measure(call_at_start(objective), arguments.repeats)
         theirs = [
             measure(peers.value_and_gradient(p, case, exact["diffusion"]), arguments.repeats) for p in PEERS
         ]
-        error = abs(ours.value - exact["nll"]) / max(1, abs(exact["nll"]))
+        error = np.abs(np.array([ours.value, eager.value]) - exact["nll"]).max() / max(1, abs(exact["nll"]))
         if not error <= TOLERANCE:
             wrong.append(SYSTEMS[name])
         steps = len(peers.uniform_grid(case)) - 1
-        times = map(milliseconds, (ours, *theirs))
+        times = map(milliseconds, (ours, eager, *theirs))
         rows.append(
             [
                 SYSTEMS[name],
                 str(steps),
                 *times,
                 speedup(ours, theirs),
-                f"{ours.seconds / alone.seconds:.1f}",
+                speedup(eager, theirs),
+                f"{eager.seconds / alone.seconds:.1f}",
                 f"{error:.0e}",
             ]
         )
@@ -88,8 +93,9 @@ def run(arguments: argparse.Namespace) -> int:
     header = [
         "System",
         "Steps",
-        *(f"{name} (ms)" for name in ("fenrir_torch", *PEERS)),
+        *(f"{name} (ms)" for name in ("Objective", "Eager", *PEERS)),
         "Ratio",
+        "Eager ratio",
         "Gradient / value",
         "Our error",
     ]
@@ -124,16 +130,30 @@ def prior_of(case: dict[str, Any], diffusion: float) -> Any:
     return model(**arguments, **options, diffusion=Param(diffusion, lower=0))
 
 
-def value_and_gradient(case: dict[str, Any], diffusion: float, gradient: bool = True) -> Callable[[], float]:
+def likelihood_of(case: dict[str, Any], diffusion: float) -> Any:
     from fenrir_torch import FenrirLikelihood, Param
 
-    likelihood = FenrirLikelihood(
+    return FenrirLikelihood(
         prior_of(case, diffusion),
         observation_matrix=case["observation_matrix"],
         noise_var=Param(case["noise_var"], lower=0),
         backend="compiled",
     )
-    return call_of(likelihood, case["t"], case["u"], gradient)
+
+
+def value_and_gradient(case: dict[str, Any], diffusion: float, gradient: bool = True) -> Callable[[], float]:
+    return call_of(likelihood_of(case, diffusion), case["t"], case["u"], gradient)
+
+
+def objective_of(case: dict[str, Any], diffusion: float, limit: bool = False) -> Any:
+    from fenrir_torch import Objective
+
+    return Objective(likelihood_of(case, diffusion), case["t"], case["u"], limit=limit)
+
+
+def call_at_start(objective: Any) -> Callable[[], float]:
+    x = objective.x
+    return lambda: float(objective.value_and_gradient(x)[0])
 
 
 def call_of(likelihood: Any, t: Any, u: Any, gradient: bool = True) -> Callable[[], float]:

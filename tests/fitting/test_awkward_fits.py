@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 from fenrir_torch import AccuracyWarning, FenrirLikelihood, Objective, Param, PhysicsPrior, fit
 from fenrir_torch.compiled.binding import bind
+from fenrir_torch.fitting.strategies import STRATEGIES, predecessor
 from fenrir_torch.inference import profile
 from fenrir_torch.stepping import pilot
 from fenrir_torch.stepping.stepper import Stepper
@@ -117,13 +118,17 @@ def test_a_fit_that_explains_little_says_so():
     assert any(note.startswith("Poor fit") for note in result.notes)
 
 
-def test_a_start_that_is_taken_off_a_plateau_is_listed_where_it_ended():
+def test_a_start_that_is_taken_off_a_plateau_is_listed_where_it_ended(monkeypatch):
+    monkeypatch.setattr("fenrir_torch.fitting.search.stages.for_search", lambda *_: None)  # L-BFGS overshoots
+
     def arrhenius(lib, t, k, y):
         return [-k[0] * lib.exp(-k[1] / (300 + 2 * t)) * y[0]]
 
     t = np.linspace(0, 60, 31)
     u = noisy(solved(arrhenius, [1e9, 9000.0], [1.0], t), 0.01)
-    result = fitted(arrhenius, [4.3e8, 8200.0], [1.0], t, u, max_starts=2)
+    result = fitted(
+        arrhenius, [4.3e8, 8200.0], [1.0], t, u, strategy=predecessor(STRATEGIES["auto"]), max_starts=2
+    )
     assert [stage.name for stage in result.stages[-2:]] == ["polish", "polish"]
     assert result.optima[0].nll == pytest.approx(result.nll, abs=0.1)
     assert result.optima[0].parameters == pytest.approx(result.parameters)

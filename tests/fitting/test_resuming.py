@@ -111,16 +111,16 @@ def test_only_the_stage_that_was_cut_is_repeated(tmp_path, interrupt_at, strateg
 
 def test_the_best_point_within_a_stage_is_on_disk(tmp_path, interrupt_at):
     trace = fit(growth(), TIMES, DATA, strategy="local").stages[0].trace
-    interrupt_at(9)
+    interrupt_at(4)
     with pytest.raises(KeyboardInterrupt):
         fit(growth(), TIMES, DATA, strategy="local", checkpoint=tmp_path / "c.json")
-    assert storage.read_document(tmp_path / "c.json", checkpoint.UNFINISHED)["nll"] == trace[7] < trace[0]
+    assert storage.read_document(tmp_path / "c.json", checkpoint.UNFINISHED)["nll"] == trace[2] < trace[0]
 
 
 def test_the_interrupted_module_itself_can_go_on(tmp_path, interrupt_at):
     calls, likelihood = interrupt_at(0), growth()
     whole = fit(growth(), TIMES, DATA)
-    interrupt_at(len(calls) * 3 // 4)
+    interrupt_at(len(calls) - 2)
     with pytest.raises(KeyboardInterrupt):
         fit(likelihood, TIMES, DATA, checkpoint=tmp_path / "c.json")
     assert likelihood.prior.K.item() != pytest.approx(10)

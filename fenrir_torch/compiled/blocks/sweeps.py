@@ -7,7 +7,6 @@ import math
 
 from fenrir_torch.compiled.blocks import conditioning, observing, prediction
 from fenrir_torch.compiled.blocks.layout import GAMMA, MEAN, POINT, C, Memory, S, Shape, V, kept_of, place
-from fenrir_torch.compiled.dense.conditioning import output, output_adjoint
 from fenrir_torch.compiled.dense.layout import carve
 from fenrir_torch.compiled.dense.linalg import copy
 from fenrir_torch.compiled.dense.sweeps import step_to
@@ -15,8 +14,8 @@ from fenrir_torch.compiled.dense.updates import surprise
 from fenrir_torch.compiled.jit import inlined, kernel
 from fenrir_torch.compiled.layout import Bars, Data, Model, Nodes, Span, entry
 from fenrir_torch.compiled.pointers import Pointer, at, pointer
+from fenrir_torch.compiled.routines import output, output_adjoint, perform, perform_adjoint
 from fenrir_torch.compiled.simd import LANES, load, splat, store, total
-from fenrir_torch.compiled.tracing.tape import execute, execute_adjoint
 from fenrir_torch.support.arrays import Floats
 
 _LARGE = 1e50  # a running product beyond this is moved to a sum of logarithms
@@ -29,7 +28,7 @@ def _evaluate(model: Model, t: float, node: Pointer, shape: Shape) -> None:
     registers[0] = t
     for i in range(shape.d):
         registers[1 + i] = node[place(i, shape.kept) + POINT]
-    execute(model.field.tape.code, len(model.field.tape.registers), registers)
+    perform(model.field)
 
 
 @inlined
@@ -46,14 +45,14 @@ def _linearise(model: Model, t: float, unit: float, rest: Pointer, node: Pointer
 def _linearise_adjoint(
     model: Model, t: float, unit: float, rest_bar: Pointer, node: Pointer, shape: Shape
 ) -> None:
-    field, tape = model.field, model.field.tape
+    field = model.field
     _evaluate(model, t, node, shape)
     for i in range(shape.d):
         output_adjoint(field, i, unit * node[place(i, shape.kept) + V])
         if model.jacobian:
             output_adjoint(field, shape.d + i, -unit * node[place(i, shape.kept) + C])
     bars = pointer(field.bars)
-    execute_adjoint(tape.code, tape.constants, len(tape.registers), pointer(field.registers), bars)
+    perform_adjoint(field, pointer(field.registers))
     for i in range(shape.d):
         rest_bar[place(i, 2 * shape.half)] += bars[1 + i]
         bars[1 + i] = 0.0

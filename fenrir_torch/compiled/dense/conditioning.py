@@ -12,41 +12,12 @@ from fenrir_torch.compiled.dense import rows, updates
 from fenrir_torch.compiled.dense.layout import Size, Stacks, means, row_record
 from fenrir_torch.compiled.dense.linalg import add_both_ways, add_dots, clear, copy, downdate, multiply
 from fenrir_torch.compiled.jit import inlined
-from fenrir_torch.compiled.layout import Model, Routine
+from fenrir_torch.compiled.layout import Model
 from fenrir_torch.compiled.pointers import Pointer, at, pointer
+from fenrir_torch.compiled.routines import evaluate, evaluate_adjoint, output, output_adjoint
 from fenrir_torch.compiled.simd import LANES, load, store
-from fenrir_torch.compiled.tracing.tape import execute, execute_adjoint
 
 _LARGE = 1e50  # a running product beyond this is moved to a sum of logarithms
-
-
-@inlined
-def evaluate(routine: Routine, t: float, point: Pointer, d: int) -> None:
-    registers = pointer(routine.registers)
-    registers[0] = t
-    for i in range(d):
-        registers[1 + i] = point[i]
-    execute(routine.tape.code, len(routine.tape.registers), registers)
-
-
-@inlined
-def evaluate_adjoint(routine: Routine, registers: Pointer, point_bar: Pointer, d: int) -> None:
-    """Add the point's adjoint to `point_bar`; the parameters' stay in the routine."""
-    tape, bars = routine.tape, pointer(routine.bars)
-    execute_adjoint(tape.code, tape.constants, len(tape.registers), registers, bars)
-    for i in range(d):
-        point_bar[i] += bars[1 + i]
-        bars[1 + i] = 0.0
-
-
-@inlined
-def output(routine: Routine, index: int) -> float:
-    return routine.registers[routine.tape.outputs[np.uint64(index)]]
-
-
-@inlined
-def output_adjoint(routine: Routine, index: int, bar: float) -> None:
-    routine.bars[routine.tape.outputs[np.uint64(index)]] += bar
 
 
 @inlined

@@ -6,12 +6,12 @@ A nonlinear observable g is linearised at the same mean as the field, but after 
 import math
 
 from fenrir_torch.compiled.dense import updates
-from fenrir_torch.compiled.dense.conditioning import evaluate, evaluate_adjoint, output, output_adjoint
 from fenrir_torch.compiled.dense.layout import Size, Work, means, observation_head
 from fenrir_torch.compiled.dense.linalg import axpy, clear, copy
 from fenrir_torch.compiled.jit import inlined
 from fenrir_torch.compiled.layout import Data, Model, Nodes
 from fenrir_torch.compiled.pointers import Pointer, at, pointer
+from fenrir_torch.compiled.routines import evaluate, evaluate_adjoint, output, output_adjoint
 
 _PRECISE = 1e-4  # noise below this share of the innovation's variance calls for Joseph's form
 

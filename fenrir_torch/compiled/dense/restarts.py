@@ -4,12 +4,12 @@ The mean becomes x(y). With T the Jacobian of x, δ becomes T δ_y and each cova
 there is no covariance yet, so T is not needed.
 """
 
-from fenrir_torch.compiled.dense.conditioning import evaluate, evaluate_adjoint, output, output_adjoint
 from fenrir_torch.compiled.dense.layout import Record, Size, Work
 from fenrir_torch.compiled.dense.linalg import add_outer, apply, axpy, clear, copy, dot
 from fenrir_torch.compiled.jit import inlined
 from fenrir_torch.compiled.layout import Model, Nodes, entry
 from fenrir_torch.compiled.pointers import Pointer, at, pointer
+from fenrir_torch.compiled.routines import evaluate, evaluate_adjoint, output, output_adjoint
 
 
 @inlined

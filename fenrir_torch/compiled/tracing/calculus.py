@@ -2,9 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
-from fenrir_torch.compiled.tracing.graph import COMPARISONS, Function, Node, Op, ancestors, trunc, where
+from fenrir_torch.compiled.tracing.graph import (
+    COMPARISONS,
+    Function,
+    Graph,
+    Node,
+    Op,
+    ancestors,
+    trunc,
+    where,
+)
 
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
 
@@ -74,7 +83,13 @@ def _chain(z: Node, total: Node, partial: Node, tangent: Node) -> Node:
 
 
 def jacobian(outputs: Sequence[Node], states: Sequence[Node]) -> list[Node]:
-    """The derivatives of the outputs by the states, row by row. Structural zeros cost nothing."""
+    """The derivatives of the outputs by the states, row by row."""
+    zero = states[0].graph.zero
+    return [row.get(j, zero) for row in sparse_jacobian(outputs, states) for j in range(len(states))]
+
+
+def sparse_jacobian(outputs: Sequence[Node], states: Sequence[Node]) -> list[dict[int, Node]]:
+    """For each output, its derivatives by the states that it depends on."""
     graph = states[0].graph
     zero = graph.zero
     rows = {state: {j: graph.one} for j, state in enumerate(states)}
@@ -86,7 +101,21 @@ def jacobian(outputs: Sequence[Node], states: Sequence[Node]) -> list[Node]:
         for x, partial in _partials(z):
             for j, tangent in rows[x].items():
                 row[j] = _chain(z, row.get(j, zero), partial, tangent)
-    return [rows.get(z, {}).get(j, zero) for z in outputs for j in range(len(states))]
+    return [{j: x for j, x in rows.get(z, {}).items() if x is not zero} for z in outputs]
+
+
+def with_moving(function: Function, moving: Collection[int]) -> Function:
+    """A copy in which these parameters vary, so that it can be differentiated by them."""
+    graph = Graph()
+    copies = {x: graph.input(varies=True) for x in (function.t, *function.y)}
+    copies |= {x: graph.input(varies=k in moving) for k, x in enumerate(function.parameters)}
+    for z in ancestors(function.outputs, lambda node: node not in copies):
+        copies[z] = (
+            graph.make(z.op, tuple(copies[x] for x in z.operands))
+            if z.value is None
+            else graph.constant(z.value)
+        )
+    return Function(copies[function.t], *(tuple(copies[x] for x in part) for part in function[1:]))  # type: ignore[arg-type]
 
 
 def diagonal(outputs: Sequence[Node], states: Sequence[Node]) -> list[Node]:

@@ -1,15 +1,27 @@
 """A function from one vector to another, traced once and then run without torch."""
 
 from collections.abc import Callable
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.compiled.tracing.program import translate
+from fenrir_torch.compiled.tracing import calculus
+from fenrir_torch.compiled.tracing.graph import Function
+from fenrir_torch.compiled.tracing.program import graphs, translate
 from fenrir_torch.compiled.tracing.recording import Unsupported, record
-from fenrir_torch.compiled.tracing.tape import loaded, run, run_adjoint
-from fenrir_torch.support.arrays import Floats
+from fenrir_torch.compiled.tracing.tape import Tape, assemble, loaded, run, run_adjoint
+from fenrir_torch.support.arrays import Floats, Indices
+
+
+@lru_cache(maxsize=64)
+def _derived(graph: Function) -> tuple[tuple[Indices, Indices], Tape]:
+    with graphs:
+        rows = calculus.sparse_jacobian(graph.outputs, graph.y)
+    places = np.array([(i, j) for i, row in enumerate(rows) for j in row], np.int64).reshape(-1, 2)
+    slopes = (slope for row in rows for slope in row.values())
+    return (places[:, 0], places[:, 1]), assemble(graph._replace(outputs=(*graph.outputs, *slopes)))
 
 
 class TapedMap:
@@ -24,7 +36,11 @@ class TapedMap:
         ((graph, places),) = traced.translation.members
         self._tape, self._arguments = traced.translation.tapes[graph], slice(1, 1 + len(x))
         self._registers = loaded(self._tape, len(x), traced.numbers()[places])
-        self._outputs = self._tape.outputs.astype(np.intp)
+        self._outputs, self._graph, self._constants = (
+            self._tape.outputs.astype(np.intp),
+            graph,
+            traced.numbers()[places],
+        )
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         """The value, and the registers that `pulled_back` needs."""
@@ -32,6 +48,25 @@ class TapedMap:
         registers[self._arguments] = x
         run(self._tape, registers)
         return registers[self._outputs], registers
+
+    @cached_property
+    def _forward(self) -> tuple[tuple[Indices, Indices], Tape, Floats]:
+        moving, tape = _derived(self._graph)
+        return moving, tape, loaded(tape, len(self._graph.y), self._constants)
+
+    @property
+    def moving(self) -> tuple[Indices, Indices]:
+        """For each derivative that may not be zero, its output and its argument."""
+        return self._forward[0]
+
+    def with_slopes(self, x: Floats) -> tuple[Floats, Floats]:
+        """The value, and those derivatives."""
+        _, tape, registers = self._forward
+        registers = registers.copy()
+        registers[self._arguments] = x
+        run(tape, registers)
+        both = registers.take(tape.outputs)
+        return both[: len(self._outputs)], both[len(self._outputs) :]
 
     def pulled_back(self, registers: Floats, bars: Floats) -> Floats:
         """A gradient by the value, as one by x."""

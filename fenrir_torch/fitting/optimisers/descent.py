@@ -49,6 +49,11 @@ class Descent(ABC):
         self._chart, self._origin, self.optimizer = self._begin(self._w)
         self._best = self._origin
 
+    def move_to(self, x: Floats) -> None:
+        """Start from elsewhere."""
+        self.x = x
+        self.__post_init__()
+
     @abstractmethod
     def _begin(self, w: Tensor) -> tuple[Chart, Floats, torch.optim.Optimizer]:
         """The coordinates, the start in them, and the optimiser of `w`."""

@@ -160,7 +160,11 @@ class Search:
         """For a search that was cut short: the best attempt, or else the last stage, on all the data."""
         best = next((group[0] for group in self.optima()), None)
         state = self.latest if best is None else best.state
-        if state is not None and self.explorer.target is self.target and not state.follows_data:
+        if (
+            state is not None
+            and self.explorer.target is self.target
+            and not (state.follows_data or state.in_limit)
+        ):
             return state
         if (x := best.x if best is not None else None if state is None else state.x) is None:
             return None
@@ -198,7 +202,7 @@ class Search:
         if best[0].chaotic:
             return len(best) >= 2
         if best[0].residuals != "noise":  # either a wrong optimum, or a wrong model
-            least = strategy.agree * (4 if best[0].residuals == "poor" else 1)
+            least = max(strategy.agree * (4 if best[0].residuals == "poor" else 1), strategy.from_given + 1)
             return len(best) >= strategy.agree and len(self.attempts) >= least
         values = sum(run.count() for run in self.explorer.target.runs)
         return len(best) >= min(strategy.agree, 1 if values >= _CONVINCING * count else 2)
@@ -217,7 +221,7 @@ class Search:
         strategy, optima, explorer = self.strategy, self.optima(), self.explorer
         start, route = self.target.variables.start, strategy.routes[index % len(strategy.routes)]
         # Following the data can lead away from a good start, so the direct route gets that too.
-        if index >= strategy.from_given and not (index < len(strategy.routes) and len(route) == 1):
+        if index >= strategy.from_given and not (len(route) == 1 and index == strategy.routes.index(route)):
             random = np.random.default_rng([self.seed, index])
             centre = optima[0][0].x if optima else None
             number, second = index - strategy.from_given, self._second_guess
@@ -267,7 +271,11 @@ class Search:
             return Attempt(state.x, state.nll, state=state)
         residuals = noise.quality(state.objective, state.x)
         return Attempt(
-            state.x, state.nll, residuals=residuals, steps=state.objective.setting.steps, state=state
+            state.x,
+            state.nll,
+            residuals=residuals,
+            steps=state.steps or state.objective.setting.steps,
+            state=state,
         )
 
     def _finish(self, attempt: Attempt) -> Steps:
@@ -276,7 +284,10 @@ class Search:
         # Otherwise the end depends on the values alone, so a resumed search ends where a whole one does.
         before = (
             attempt.state.objective
-            if attempt.state and same_data and self.last_stage.diffusion == "keep"
+            if attempt.state
+            and not attempt.state.in_limit
+            and same_data
+            and self.last_stage.diffusion == "keep"
             else None
         )
         state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)

@@ -2,6 +2,7 @@
 
 Finished starts are taken as they are. The search is deterministic, so the rest of the way is retraced with
 the recorded end of each finished stage in place of a descent. Only the stage that was cut is repeated.
+A stage that now begins elsewhere, as under another release, goes on from its recorded end.
 """
 
 import math
@@ -18,7 +19,7 @@ from fenrir_torch.fitting.description import Description, alike, assign, setting
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.attempts import Search
-from fenrir_torch.fitting.strategies import Strategy
+from fenrir_torch.fitting.strategies import Strategy, predecessor
 from fenrir_torch.jobs.store import MemoryStore
 from fenrir_torch.joint import Likelihood, data_in, runs_in
 from fenrir_torch.quantities import read
@@ -26,6 +27,7 @@ from fenrir_torch.support.storage import damage_in, digest, read_document, write
 
 UNFINISHED = "fenrir_torch checkpoint"
 
+_STRATEGY = "strategy or budget"
 _INTERVAL = 0.5  # seconds between writes within a stage,
 _SHARE = 0.02  # or longer, if they would take more than this share of the time
 
@@ -62,11 +64,14 @@ class Checkpoint:
             read_document(self.path, UNFINISHED) if self.path and self.path.exists() else earlier
         )
         described, data = Description(likelihood), data_in(likelihood, t, u)
+        if earlier is not None and earlier["problem"].get(_STRATEGY) == digest(asdict(predecessor(strategy))):
+            strategy = predecessor(strategy)
+        self.strategy = strategy  # for the search
         self._start = [own["value"] for own in described.estimates]
         problem = {
             "model": digest(settings(described.runs, described.estimates)),
             "data": digest([[x.tolist() for x in pair] for pair in data]),
-            "strategy or budget": digest(asdict(strategy)),
+            _STRATEGY: digest(asdict(strategy)),
             "seed": str(seed),
             "priors": digest({name: _distribution(prior) for name, prior in (priors or {}).items()}),
         }
@@ -112,9 +117,10 @@ class Checkpoint:
                 self._spent = earlier["seconds"]
         return self._unfinished(search)
 
-    def _next_row(self) -> dict[str, Any] | None:
+    def _next_row(self, rows: list[dict[str, Any]]) -> dict[str, Any] | None:
         """That of the stage after those which the search has begun."""
-        return self._store.get({"stage": len(self._search.taken) + len(self._search.history)}) or None
+        number = len(self._search.taken) + len(self._search.history)
+        return rows[number] if number < len(rows) else None
 
     def _unfinished(self, search: Search) -> Iterator[Descent]:
         def charge(row: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -124,15 +130,22 @@ class Checkpoint:
                 self._spent = 0.0
             return row
 
-        row = charge(self._next_row())
+        rows = list(self._store.numbered("stage"))
+        row = charge(self._next_row(rows))
         for number, descent in enumerate(search, len(search.taken)):
             begun = {"start": search.history[-1][0], "name": descent.name, "from": descent.x.tolist()}
-            if row is not None and _same_stage(row, begun):
+            if row is None or any(row[key] != begun[key] for key in ("start", "name")):
+                row = charge(None)
+            elif alike(row["from"], begun["from"]):
                 descent.x, descent.value = np.array(row["x"]), row["value"]
                 descent.trace, descent.exhausted = row["trace"], row["exhausted"]
-                row = charge(self._next_row())
+                self._store.put({"stage": number}, row)
+                row = charge(self._next_row(rows))
                 continue
-            self._earlier, row = None, charge(None)
+            else:  # on another grid, so its κ is of no use
+                descent.move_to(np.where(search.target.variables.mask("diffusion"), descent.x, row["x"]))
+                row = charge(self._next_row(rows))
+            self._earlier = None
             yield descent
             ended = {"x": descent.x.tolist(), "value": descent.value, "exhausted": descent.exhausted}
             self._store.put({"stage": number}, begun | ended | {"trace": descent.trace})
@@ -196,10 +209,6 @@ class Checkpoint:
         named = search.target.variables.named(found[0])
         named.popitem()  # the level of κ, which means nothing without its grid
         return {"parameters": named, "nll": float(found[1]), "stage": found[2]}
-
-
-def _same_stage(record: dict[str, Any], now: dict[str, Any]) -> bool:
-    return all(record[key] == now[key] for key in ("start", "name")) and alike(record["from"], now["from"])
 
 
 def _distribution(prior: Any) -> Any:

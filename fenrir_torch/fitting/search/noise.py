@@ -22,15 +22,15 @@ def from_residuals(objective: Objective, x: Floats) -> Floats:
     if not objective.target.variables.mask("noise").any():
         return x
     with np.errstate(over="ignore"):
-        return _matched(objective, x, [own.residuals**2 for own in objective.solutions(x)])
+        return _matched(objective, x, [own**2 for own in objective.residuals(x)])
 
 
 @np.errstate(all="ignore")
 def quality(objective: Objective, x: Floats) -> Quality:
     """How much room the residuals of the ODE's solution leave for a better optimum."""
     gain = left = total = 0.0
-    for run, solution in zip(objective.target.runs, objective.solutions(x), strict=True):
-        data, flat = run.gaussian_table(), solution.residuals
+    for run, flat in zip(objective.target.runs, objective.residuals(x), strict=True):
+        data = run.gaussian_table()
         pairs = (
             np.moveaxis(a.reshape(*a.shape[:-2], *data.shape[-2:]), -2, -1) for a in (flat[..., None], data)
         )

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable, Generator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from fenrir_torch.errors import StartError, UnsolvableError
+from fenrir_torch.evaluation.limit import for_search, verified
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.optimisers.barrier import WithinBarrier
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.curvature import Curvature, measure_curvature
 from fenrir_torch.fitting.optimisers.descent import Descent
+from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.search import diffusion, grids, noise
 from fenrir_torch.fitting.strategies import Stage
@@ -27,6 +30,9 @@ _UNMOVED = 1e-3  # nats; a descent that gains less leaves the Hessian as it was
 _ROUNDS = 5
 _NEARBY = 0.02  # in z; a grid has to hold this far for a descent to get anywhere on it
 _REGRIDDED = 1e-4  # nats; a new grid changes the objective by about as much
+_LIMIT_ERROR = 0.02  # standard deviations; see `grids.FINAL_ERROR`
+_LIMIT_STEPS = 4  # of the limit sweep, for each that a grid may have
+_MOST_STEPS = 50_000
 
 FAILURES = (UnsolvableError, StartError)  # these end an attempt, not the search
 
@@ -39,6 +45,7 @@ class State:
     step_error: float = 0.0  # in units of what is acceptable
     curvature: Curvature | None = None
     exhausted: bool = False
+    steps: int = 0  # of the limit sweep, if that is its objective
 
     @property
     def stationary(self) -> bool:
@@ -47,6 +54,11 @@ class State:
     @property
     def follows_data(self) -> bool:
         return self.objective.setting.linear
+
+    @property
+    def in_limit(self) -> bool:
+        """If so, it has no grid to hand on."""
+        return self.objective.setting.tolerance is not None
 
     def install(self) -> None:
         """Leave the values in the module, with whatever was left for the fit to determine."""
@@ -72,6 +84,8 @@ class Stages:
     def run(self, stage: Stage, x: Floats, before: Objective | None) -> Steps:
         """A stage of an attempt. One that trusts the solver runs again if its steps prove too long."""
         x = self.coordinates.off_bounds(x, 0.1) if before is None else x
+        if (limit := self._limit(stage, x)) is not None:
+            return (yield from self._descend_in_limit(stage, limit, x))
         objective = self._objective(stage, x, before)
         state = yield from self._descend(stage, objective, _start(stage, objective, x, before is None))
         if stage.diffusion != "exact" or not self.adaptive:
@@ -85,6 +99,32 @@ class Stages:
             finer = finer.changed(exact=True)
             state = yield from self._descend(stage, finer, _start(stage, finer, state.x))
         return state
+
+    def _limit(self, stage: Stage, x: Floats) -> Objective | None:
+        """For a stage that the limit sweep can do."""
+        plain = (stage.diffusion, stage.objective, stage.order, stage.barrier) == ("exact", "fenrir", None, 0)
+        if not plain or (setting := for_search(self.target, x)) is None:
+            return None
+        return Objective.on(self.target, replace(setting, most=_LIMIT_STEPS * (self.most or _MOST_STEPS)))
+
+    def _descend_in_limit(self, stage: Stage, objective: Objective, x: Floats) -> Steps:
+        """It runs again if its tolerance proves too loose for the noise."""
+        x, free = _start(stage, objective, x), objective.free(stage.free)
+        if not free.any():
+            return State(x, objective, objective.value(x))
+        while True:
+            limits = stage.iterations, stage.tolerance, None, self.deadline
+            descent = GaussNewton(stage.name, objective, self.coordinates, x, free, *limits)
+            yield descent
+            if not math.isfinite(descent.value):
+                raise UnsolvableError(
+                    f"the solution or its gradient is not finite when {stage.name!r} starts"
+                )
+            x, setting = descent.x, objective.setting
+            setting = setting if descent.exhausted else verified(self.target, x, setting, _LIMIT_ERROR)
+            if setting is objective.setting:
+                return State(x, objective, descent.value, exhausted=descent.exhausted, steps=descent.steps)
+            objective = Objective.on(self.target, setting)
 
     def _is_held(self, stage: Stage, state: State) -> bool:
         """Whether the grid may have stopped the descent, since it fails a short way downhill."""
@@ -144,6 +184,10 @@ class Stages:
         """
         solving, state = stage.objective == "fenrir", None
         may_regrid = self.adaptive and stage.diffusion == "calibrate"
+        first = replace(stage, name="fit the ODE", diffusion="exact", tolerance=1e-5)
+        if may_regrid and not near and (limit := self._limit(first, x)) is not None:
+            with suppress(UnsolvableError):
+                x, near = (yield from self._descend_in_limit(first, limit, x)).x, True
         objective = objective or self._objective(
             replace(stage, diffusion="exact") if solving else stage, x, None
         )
@@ -183,7 +227,12 @@ class Stages:
         return state
 
     def _objective(self, stage: Stage, x: Floats, before: Objective | None) -> Objective:
-        if stage.diffusion == "keep" and before is not None and before.setting.criterion == stage.objective:
+        if (
+            stage.diffusion == "keep"
+            and before is not None
+            and before.setting.tolerance is None
+            and before.setting.criterion == stage.objective
+        ):
             return before
         if stage.objective != "fenrir" or stage.order is not None:
             objective = grids.for_tracking(self.target, x, stage.order, stage.objective, stage.split)

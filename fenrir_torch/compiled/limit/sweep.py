@@ -1,0 +1,215 @@
+"""The sweep itself: from restart to restart, with the residuals at the nodes on the way."""
+
+import math
+from typing import NamedTuple
+
+from fenrir_torch.compiled.dense.linalg import axpy, clear, combine, copy, scale
+from fenrir_torch.compiled.jit import inlined, kernel, outlined
+from fenrir_torch.compiled.limit import algebra, nordsieck
+from fenrir_torch.compiled.limit.layout import ORDERS, Linearised, Schedule, Scratch
+from fenrir_torch.compiled.limit.nordsieck import Norm, measure
+from fenrir_torch.compiled.limit.sparse import Pattern
+from fenrir_torch.compiled.pointers import Pointer, at, pointer, require
+from fenrir_torch.support.arrays import Floats, Indices
+
+_LARGEST = 1e100
+_SMALLEST = 1e-130  # of a state that counts at all; its square with any tolerance is still a number
+_LEAST_STEPS = 50  # over the whole time
+_TIMID = 12  # steps at the low orders of a start, which the path leaves out
+
+
+class Arguments(NamedTuple):
+    field: Linearised
+    observable: Linearised
+    pattern: Pattern
+    schedule: Schedule
+    scratch: Scratch
+
+
+@outlined
+def _observe(task: Arguments, node: int, y: Pointer, flat: Floats, tangents: Floats, table: Floats) -> None:
+    """Write the rows of `Squares` for one node."""
+    plan, (_, d, width), wide = task.schedule, task.scratch.history.shape, tangents.shape[1]
+    seen, stride, p, count = y, width, plan.rows.shape[1], table.shape[1] // 2
+    if task.observable.size:
+        seen, stride = pointer(task.scratch.seen), wide
+        algebra.linearise(
+            task.observable, plan.times[node] + plan.nudges[node], y, d, width, tangents, seen, wide
+        )
+    e, duals = at(pointer(task.scratch.seen), p * wide), pointer(tangents)
+    for m in range(plan.first[node], plan.first[node + 1]):
+        copy(e, at(duals, plan.slots[plan.values[m]] * wide), wide)
+        e[0] = flat[plan.values[m]]
+        for k in range(p):
+            weight, slot = flat[plan.rows[m, k]], plan.slots[plan.rows[m, k]]
+            if weight != 0:  # an observable that is not read may be NaN
+                axpy(e, -weight, at(seen, k * stride), stride)
+            if slot:
+                axpy(e, -seen[k * stride], at(duals, slot * wide), wide)
+        variance, spread = flat[plan.variances[m]], at(duals, plan.slots[plan.variances[m]] * wide)
+        table[m, 0], table[m, count] = e[0], variance
+        for c in range(len(plan.columns)):
+            table[m, 1 + plan.columns[c]], table[m, count + 1 + plan.columns[c]] = e[1 + c], spread[1 + c]
+
+
+@inlined
+def _growth(square: float, q: int, safety: float) -> float:
+    """By how much a step of order q could grow, given the square of its error."""
+    return 1 / (safety * square ** (0.5 / (q + 1)) + 1e-6)
+
+
+@inlined
+def _choose(
+    z: Pointer, q: int, error: float, correction: Pointer, before: Pointer, norm: Norm
+) -> tuple[float, int]:
+    """The ratio to the next step, and its order. It uses up the correction `before`."""
+    n, l0 = norm.d * norm.width, nordsieck.gains(q)[0]
+    ratio, order = _growth(error, q, 1.2), q
+    if q > 1:
+        lower = _growth(measure(norm, at(z, q * n)) * nordsieck.factorial(q - 1) ** 2, q - 1, 1.3)
+        if lower > ratio:
+            ratio, order = lower, q - 1
+    if q < ORDERS:
+        combine(before, 1.0, correction, -1.0, before, n)
+        higher = _growth(measure(norm, before) * (l0 / (q + 2)) ** 2, q + 1, 1.4)
+        if higher > ratio:
+            ratio, order = higher, q + 1
+    if ratio > 0.95 and ratio < 1.1 and order <= q:
+        return 1.0, q
+    return min(ratio, 10.0), order
+
+
+@inlined
+def _integrate(
+    task: Arguments,
+    norm: Norm,
+    node: int,
+    last: int,
+    flat: Floats,
+    tangents: Floats,
+    control: tuple[float, float, int],
+    counts: Indices,
+    table: Floats,
+) -> bool:
+    """From a restart to the node `last`, with the observations strictly between them."""
+    plan, scratch, d, width, n = task.schedule, task.scratch, norm.d, norm.width, norm.d * norm.width
+    (tolerance, floor, most), z, y = control, pointer(scratch.history), pointer(scratch.duals)
+    correction, before, lu = at(y, n), at(y, 2 * n), pointer(scratch.factors)
+    start, span = plan.times[node], plan.times[last] - plan.times[node]
+    earliest, latest = start + plan.nudges[node], plan.times[last] - plan.nudges[last]
+    longest = (plan.times[-1] - plan.times[0]) / _LEAST_STEPS
+    now, h, q, wait, failures, timid = 0.0, 0.0, 1, 2, 3, 0
+    while now < span:
+        if failures >= 3:  # the history is of no use, or there is none
+            algebra.linearise(
+                task.field, min(max(start + now, earliest), latest), z, d, width, tangents, at(z, n), width
+            )
+            nordsieck.weigh(norm, z, tolerance, floor)
+            h = h / 10 if h else min(1e-3 * span, 1 / math.sqrt(tolerance * measure(norm, at(z, n))))
+            nordsieck.rescale(z, h, 1, n)
+            q, wait, failures = 1, 2, 0
+        limit = (
+            min(longest, 1.25 * (plan.times[node + 1] - plan.times[max(node - 1, 0)]))
+            if plan.timed
+            else longest
+        )
+        ending = min(h, limit) * 1.001 >= span - now
+        if ending or h > 1.001 * limit:
+            nordsieck.rescale(z, (span - now if ending else limit) / h, q, n)
+            h = span - now if ending else limit
+        counts[0] += 1
+        if counts[0] > most or not now + h > now:
+            return False
+        nordsieck.interpolate(z, 1.0, y, n)
+        algebra.linearise(
+            task.field,
+            min(max(start + (now + h), earliest), latest),
+            y,
+            d,
+            width,
+            tangents,
+            correction,
+            width,
+        )
+        l0, error = nordsieck.gains(q)[0], math.inf
+        if algebra.factorise(task.field, task.pattern, h * l0, lu, at(norm.largest, 4 * d)):
+            nordsieck.defect(z, h, correction, n)
+            algebra.solve(task.pattern, lu, correction, width)
+            error = measure(norm, correction) * (l0 / (q + 1)) ** 2
+        if not error <= 1:
+            failures += 1
+            ratio = min(max(_growth(error, q, 1.2), 0.01 if q == 1 else 0.1), 0.9 if failures == 1 else 0.2)
+            nordsieck.rescale(z, ratio, q, n)
+            h, wait = h * ratio, q + 1
+            continue
+        nordsieck.advance(z, q, y, correction, n)
+        nordsieck.weigh(norm, z, tolerance, floor)
+        now, wait, failures, timid = span if ending else now + h, wait - 1, 0, timid + 1
+        if (q >= 3 or timid > _TIMID or ending) and counts[1] < len(scratch.path):
+            scratch.path[counts[1]] = start + now
+            counts[1] += 1
+        for i in range(d):
+            if not norm.largest[i] < _LARGEST:
+                return False
+        while node + 1 < last and plan.times[node + 1] - start <= now:
+            node += 1
+            if plan.first[node] < plan.first[node + 1]:
+                nordsieck.interpolate(z, (plan.times[node] - start - now) / h, y, n)
+                _observe(task, node, y, flat, tangents, table)
+        if wait == 1:
+            copy(before, correction, n)
+        elif wait <= 0 and not ending:
+            ratio, order = _choose(z, q, error, correction, before, norm)
+            if order > q:
+                scale(at(z, order * n), l0 / nordsieck.factorial(order), correction, n)
+            if ratio != 1 or order != q:
+                nordsieck.rescale(z, ratio, order, n)
+            h, q, wait = h * ratio, order, 3 if ratio == 1 else order + 1
+    return True
+
+
+@kernel
+def sweep(
+    task: Arguments,
+    flat: Floats,
+    tangents: Floats,
+    control: tuple[float, float, int],
+    seed: float,
+    counts: Indices,
+    table: Floats,
+) -> bool:
+    """Whether it got to the end. `counts` are then of the steps, and of the entries of the path.
+
+    `control` is the relative tolerance, the share of a state's largest size below which that is absolute,
+    and the most steps. `seed` is the same share of its given size, for a state that starts at 0.
+    """
+    plan, scratch = task.schedule, task.scratch
+    (_, d, width), wide, scales = scratch.history.shape, tangents.shape[1], pointer(scratch.scales)
+    require(len(flat) == len(plan.slots) and wide == scratch.seen.shape[1] and len(counts) == 2)
+    require(len(table) == len(plan.values))
+    for function in (task.field, task.observable):
+        for k in range(len(function.parameters)):
+            function.routine.registers[1 + d + k] = flat[function.parameters[k]]
+    norm = Norm(scales, at(scales, d), at(scales, 2 * d), at(scales, 3 * d), pointer(scratch.reach), d, width)
+    z, jump = pointer(scratch.history), 0
+    clear(z, (ORDERS + 1) * d * width)
+    counts[0] = counts[1] = 0
+    for restart in range(len(plan.restarts)):
+        while jump < len(plan.jumps) and plan.jumps[jump, 0] == restart:
+            for i in range(d):
+                place = plan.jumps[jump, 1 + i]
+                axpy(at(z, i * width), 1.0, at(pointer(tangents), plan.slots[place] * wide), width)
+                z[i * width] += flat[place]
+            jump += 1
+        for i in range(d if restart == 0 else 0):
+            norm.largest[i] = abs(z[i * width])
+            norm.least[i] = max(seed * scratch.sizes[i] if z[i * width] == 0 else 0.0, _SMALLEST)
+        node = plan.restarts[restart]
+        last = plan.restarts[restart + 1] if restart + 1 < len(plan.restarts) else len(plan.times) - 1
+        _observe(task, node, z, flat, tangents, table)
+        if node < last:
+            if not _integrate(task, norm, node, last, flat, tangents, control, counts, table):
+                return False
+            if restart + 1 == len(plan.restarts):
+                _observe(task, last, z, flat, tangents, table)
+    return True

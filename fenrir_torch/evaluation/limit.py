@@ -1,0 +1,107 @@
+"""The likelihood as κ → 0, for all the runs: by the limit sweep where that takes the model."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fenrir_torch.errors import UnsolvableError
+from fenrir_torch.evaluation.setting import Part, Setting
+from fenrir_torch.evaluation.target import Target
+from fenrir_torch.evaluation.terms import Eager
+from fenrir_torch.problem.limit import Squares
+from fenrir_torch.stepping.pilot import fly, usable
+from fenrir_torch.support.arrays import Floats
+
+_TOLERANCES = tuple(10.0**-k for k in range(6, 13))
+_RELATIVE = 1e-7  # a snapshot's loosest tolerance
+_SHIFT = 0.01  # standard deviations, summed in squares, that a snapshot's fitted values may be off
+_MOST_CARRIED = 200  # variables; beyond that, going back through the filter is cheaper
+_NUDGE = 1e-5  # of a value, for a difference
+
+
+def obstacle(target: Target, x: Floats, setting: Setting) -> str | None:
+    """What keeps the limit sweep from this target."""
+    if target.arguments is not None:
+        return "a likelihood with a forward of its own"
+    if any(run.moving for run in target.runs):
+        return "an estimated time of a dose or switch"
+    if any(isinstance(target.term(i, x, setting), Eager) for i in range(len(target.runs))):
+        return "a model that is not compiled from its parameters on"
+    return None
+
+
+def on_knots(target: Target, x: Floats) -> Setting:
+    """For the limit sweep at its loosest tolerance, with the states' sizes at the start."""
+    parts = []
+    with target.variables.at(x):
+        for run in target.runs:
+            system = run.system()
+            y0 = np.abs(system.y0.numpy(force=True))
+            sizes = usable(y0.reshape(-1, y0.shape[-1]).max(0))
+            if (y0 == 0).any() and (
+                pilot := fly(system, float(run.knots[-1]), Setting.most // 10, rough=True)
+            ):
+                sizes = pilot.sizes
+            parts.append(Part(math.inf, system.grid(run.times, math.inf), system.order, sizes))
+    return Setting(tuple(parts), tolerance=_TOLERANCES[0])
+
+
+def for_search(target: Target, x: Floats) -> Setting | None:
+    """None where a search must stay with the filter. A step that the user chose is part of the model."""
+    if len(x) > _MOST_CARRIED or any(run.step or run.backend.name != "compiled" for run in target.runs):
+        return None
+    return None if obstacle(target, x, setting := on_knots(target, x)) else setting
+
+
+def squares(target: Target, x: Floats, setting: Setting) -> list[Squares]:
+    """Each run's. Raises `UnsolvableError`."""
+    terms: list[Any] = [target.term(i, x, setting) for i in range(len(target.runs))]
+    if setting.tolerance is not None:
+        return [term.squares(x, setting) for term in terms]
+    return [_by_differences(target, i, term, x, setting) for i, term in enumerate(terms)]
+
+
+@np.errstate(all="ignore")
+def verified(target: Target, x: Floats, setting: Setting, allowed: float) -> Setting:
+    """With a tolerance at which a tenth of it moves the fitted values by no more than is `allowed`."""
+    here = Squares.joined(squares(target, x, setting))
+    for tolerance in (t for t in _TOLERANCES if t < 0.5 * (setting.tolerance or 0)):
+        finer = replace(setting, tolerance=tolerance, most=2 * setting.most)
+        there = Squares.joined(squares(target, x, finer))
+        if ((here.residuals - there.residuals) ** 2 / here.variances).sum() <= allowed**2:
+            break
+        here, setting = there, finer
+    return setting
+
+
+def for_snapshot(target: Target, x: Floats) -> Setting:
+    setting = replace(on_knots(target, x), tolerance=_RELATIVE)
+    try:
+        return verified(target, x, setting, _SHIFT)
+    except UnsolvableError:  # other points may do
+        return setting
+
+
+def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: Setting) -> Squares:
+    """From the filter, on the setting's grid."""
+    run, variables = target.runs[index], target.variables
+
+    def at(x: Floats) -> Floats:
+        residuals = term.solve(x, setting).residuals
+        with variables.at(x):
+            seen = run.observations(setting.parts[index].grid)
+            return np.stack(
+                np.broadcast_arrays(residuals, seen.flat(seen.variances).numpy(force=True))
+            ).reshape(2, -1)
+
+    columns, nudges = (
+        [at(x)],
+        _NUDGE * np.where(x != 0, np.abs(x), np.abs(variables.typical) + (variables.typical == 0)),
+    )
+    for k, nudge in enumerate(np.diag(nudges)):
+        up, down = variables.clip(x + nudge), variables.clip(x - nudge)
+        columns.append((at(up) - at(down)) / (up[k] - down[k]))
+    table = np.hstack(list(np.stack(columns, -1)))
+    return Squares(table[~np.isnan(table[:, 0])], 0.0, setting.steps)

@@ -1,0 +1,129 @@
+"""Gauss–Newton within a trust region, on the limit sweep, in coordinates that keep the bounds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fenrir_torch.errors import UnsolvableError
+from fenrir_torch.evaluation.limit import squares
+from fenrir_torch.fitting.optimisers.descent import Chart, Descent
+from fenrir_torch.problem.limit import Squares
+from fenrir_torch.support.arrays import Floats, Mask
+
+_FIRST_RADIUS, _MOST_RADIUS, _LEAST_RADIUS = 1.0, 3.0, 1e-9  # in z
+_CRAWL, _PATIENCE = 2e-3, 12  # so many iterations in a row within so small a radius mean a rugged landscape
+_BLURRED = 1e-3  # nats; so small a gain may be lost in the solver's error
+_NUDGES = np.array([[0.0], [1e-5]])  # of z, for the second derivative of x
+
+
+def bounded_step(gradient: Floats, curvatures: Floats, radius: float) -> Floats:
+    """The minimum of a diagonal convex quadratic within about that radius, as in Moré and Sorensen (1983)."""
+    shift = max((np.abs(gradient) / radius - curvatures).max(), 1e-14 * curvatures.max(), 1e-300)
+    for _ in range(20):
+        step = gradient / (curvatures + shift)
+        if not (length := math.sqrt(step @ step)) > 1.05 * radius:
+            break
+        shift += (length / radius - 1) * length**2 / (step @ (step / (curvatures + shift)))
+    return -step
+
+
+class TrustRegion(torch.optim.Optimizer):
+    """Its one step goes all the way. `matrix` gives the curvature where the closure was last called."""
+
+    def __init__(self, w: Tensor, matrix: Callable[[], Floats], iterations: int, tolerance: float) -> None:
+        super().__init__([w], {"iterations": iterations, "tolerance": tolerance})
+        self._matrix, self.ran_out = matrix, False
+
+    def step(self, closure: Any = None) -> Any:
+        (w,), limits = self.param_groups[0]["params"], self.defaults
+        point, radius, first = w.detach().numpy(), _FIRST_RADIUS, closure()
+        best, value, accepted = point.copy(), float(first), True
+        crawled = 0
+        for _ in range(limits["iterations"]):
+            if accepted:
+                if not (math.isfinite(value) and w.grad.numpy().any()):
+                    break
+                curvatures, axes = np.linalg.eigh(self._matrix())
+                curvatures, gradient = curvatures.clip(min=0.0), w.grad.numpy() @ axes
+            step = bounded_step(gradient, curvatures, radius)
+            expected, length = -step @ (gradient + curvatures * step / 2), math.sqrt(step @ step)
+            if not expected > limits["tolerance"] or radius < _LEAST_RADIUS:
+                break
+            point[:] = best + axes @ step
+            gain = value - (trial := float(closure()))
+            if accepted := gain > 0:
+                best, value = point.copy(), trial
+            elif expected < _BLURRED:
+                break
+            if not gain > expected / 4:
+                radius = length / (2 if accepted else 4)
+            elif gain > 0.75 * expected:
+                radius = min(max(radius, 2 * length), _MOST_RADIUS)
+            if (crawled := crawled + 1 if radius < _CRAWL else 0) > _PATIENCE:
+                self.ran_out = True
+                break
+        else:
+            self.ran_out = True
+        point[:] = best
+        return first
+
+
+class GaussNewton(Descent):
+    """A variable that is just the variance of some values is not searched for, but set to its optimum."""
+
+    steps = 0  # of the solver, at the best point
+
+    def _begin(self, w: Tensor) -> tuple[Chart, Floats, torch.optim.Optimizer]:
+        self._plain: Mask | None = None
+        self._matrix = np.empty((0, 0))
+        self._region = TrustRegion(w, lambda: self._matrix, self.iterations, self.tolerance)
+        return self.coordinates, self.coordinates.unconstrained(self.x), self._region
+
+    def _ran_out(self) -> bool:
+        return self._region.ran_out
+
+    @np.errstate(all="ignore")
+    def _evaluate(self, w: Floats) -> tuple[float, Floats]:
+        z, free, target, setting = (
+            self._origin.copy(),
+            self.free,
+            self.objective.target,
+            self.objective.setting,
+        )
+        z[free] += w
+        xs, (slope, nudged) = self._chart.natural(z + _NUDGES)
+        x, failed = np.where(free, xs[0], self.x), (math.inf, np.full(len(w), np.nan))
+        if self.steps:  # a point that needs far more is reached by way of others, or not worth it
+            setting = replace(setting, most=min(setting.most, 10 * self.steps + 1000))
+        target.calls["gradient"] += 1
+        try:
+            found = Squares.joined(squares(target, x, setting))
+        except UnsolvableError:
+            return failed
+        if self._plain is None:
+            self._plain = found.plain_variances(x) & free & target.variables.mask("noise")
+            self._plain &= True if target.priors is None else ~target.priors.given
+        if (plain := self._plain).any():
+            x[plain] = found.best_variances(plain, target.variables.lower, target.variables.upper)
+            slope[plain] = nudged[plain] = 0.0
+        (value, gradient), matrix = found.value_and_gradient(), found.information(slope)
+        if target.priors is not None:
+            log_prior, pull = target.priors.log_density(x)
+            value, gradient = value - log_prior, gradient - pull
+            matrix += slope[:, None] * target.priors.curvature(x) * slope
+        # Towards a bound the map flattens, which Gauss–Newton alone would not see.
+        matrix.flat[:: len(x) + 1] += np.maximum(gradient * (nudged - slope) / _NUDGES[1], 0.0)
+        self._matrix, gradient = matrix[free][:, free], (gradient * slope)[free]
+        if (
+            not math.isfinite(value + gradient.sum() + self._matrix.sum())
+            or target.variables.outside(x).any()
+        ):
+            return failed
+        if value < self.value:
+            self.x, self.value, self.steps = x, value, found.steps
+        return value, gradient
