@@ -11,6 +11,8 @@ from fenrir_torch.evaluation.setting import Part, Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.terms import Eager
 from fenrir_torch.problem.limit import Squares
+from fenrir_torch.problem.start import read_start
+from fenrir_torch.problem.structure import has_blocks
 from fenrir_torch.stepping.pilot import fly, usable
 from fenrir_torch.support.arrays import Floats
 
@@ -52,6 +54,12 @@ def for_search(target: Target, x: Floats) -> Setting | None:
     """None where a search must stay with the filter. A step that the user chose is part of the model."""
     if len(x) > _MOST_CARRIED or any(run.step or run.backend.name != "compiled" for run in target.runs):
         return None
+    with target.variables.at(x):  # the sweep would need the whole Jacobian, which blocks are there to spare
+        if any(
+            has_blocks(run.prior.linearization, read_start(run.prior, run.t0)[0].shape[-1])
+            for run in target.runs
+        ):
+            return None
     return None if obstacle(target, x, setting := on_knots(target, x)) else setting
 
 
