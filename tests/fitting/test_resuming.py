@@ -151,3 +151,15 @@ def test_the_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):
     path.write_text("my notes")
     with pytest.raises(ValueError, match="not JSON"):
         fit(growth(), TIMES, DATA, checkpoint=path)
+
+
+def test_a_stage_that_now_begins_elsewhere_goes_on_from_its_end(tmp_path):
+    path = tmp_path / "c.json"
+    whole = fit(growth(), TIMES, DATA, strategy="paper", checkpoint=path)
+    document = storage.read_document(path, checkpoint.UNFINISHED)
+    document["stages"][1]["from"][-1] *= 2
+    storage.write_document(path, checkpoint.UNFINISHED, document)
+    resumed = fit(growth(), TIMES, DATA, strategy="paper", checkpoint=path)
+    assert resumed.stages[0].trace == whole.stages[0].trace
+    assert whole.stages[1].trace[0] > whole.stages[1].trace[-1] + 2 > resumed.stages[1].trace[0]
+    assert resumed.nll == pytest.approx(whole.nll, abs=0.01)
