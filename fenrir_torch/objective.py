@@ -80,9 +80,9 @@ def _filter_of(target: Target, exact: bool) -> tuple[Setting, Regrid | None]:
 
 def _limit_of(target: Target) -> tuple[Setting, Regrid | None]:
     x = target.variables.start
-    if obstacle(target, x, on_knots(target, x)):
+    if obstacle(target, x, setting := on_knots(target, x)):
         return _filter_of(target, exact=True)
-    return for_snapshot(target, x), None
+    return for_snapshot(target, x, setting), None
 
 
 class Objective:

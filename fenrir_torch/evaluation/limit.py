@@ -84,8 +84,8 @@ def verified(target: Target, x: Floats, setting: Setting, allowed: float) -> Set
     return setting
 
 
-def for_snapshot(target: Target, x: Floats) -> Setting:
-    setting = replace(on_knots(target, x), tolerance=_RELATIVE)
+def for_snapshot(target: Target, x: Floats, setting: Setting) -> Setting:
+    setting = replace(setting, tolerance=_RELATIVE)
     try:
         return verified(target, x, setting, _SHIFT)
     except UnsolvableError:  # other points may do
