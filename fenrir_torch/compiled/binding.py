@@ -167,6 +167,7 @@ class _Binding:
             singular=singular,
             moving=moving,
             thresholds=findings is None or findings.thresholds,
+            entangled=findings is None or findings.entangled,
             observable=seen.field if seen else None,
             observed=(probe.y if seen is None else seen.value).shape[-1],
             diffusion=self.diffusion,

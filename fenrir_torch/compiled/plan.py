@@ -17,17 +17,19 @@ from torch import Tensor
 from fenrir_torch.compiled.blocks.runner import BlockRunner
 from fenrir_torch.compiled.dense.runner import DenseRunner
 from fenrir_torch.compiled.layout import padded
+from fenrir_torch.compiled.limit.lanes import lanes_for
 from fenrir_torch.compiled.limit.runner import Course, LimitRunner
 from fenrir_torch.compiled.places import CONSTANTS, COUNT, NO_INDICES, Places, tensors_of, traced_of
 from fenrir_torch.compiled.runner import Outline, Runner
 from fenrir_torch.compiled.threads import share
 from fenrir_torch.compiled.tracing.program import Derivatives, flattened
 from fenrir_torch.problem import Problem, Solution
-from fenrir_torch.problem.limit import Control, Flight, Squares
+from fenrir_torch.problem.limit import Control, Flight, Matrix, Squares
 from fenrir_torch.problem.structure import COUPLED_DATA, COUPLED_FIELD, has_blocks, require_room
 from fenrir_torch.support.arrays import Floats, Indices
 
 T = TypeVar("T")
+_FEW = 64  # variables, for which a dense Jacobian is always the faster
 
 
 def _reads(problem: Problem) -> Indices | None:
@@ -172,32 +174,26 @@ class LimitPlan:
         places, (entries, variables) = Places(problem), moving
         self._places, self._count, self.shape = places, count, places.shape
         ends, spots = places.ends, [places.of(k) for k in range(len(places.programs))]
-        # Only the variables that reach the ODE are carried through it, so they come first.
-        reaching = np.concatenate([x for own in spots for x in (own.field, own.y0, own.doses)], None)
-        matters = entries >= ends[1]  # κ does not
-        carried = np.unique(variables[np.isin(entries, reaching)])
-        columns = np.concatenate([carried, np.setdiff1d(variables[matters], carried)])
-        position = np.zeros(count, np.int64)
-        position[columns] = 1 + np.arange(len(columns))
+        matters = np.isin(entries, np.concatenate([x for own in spots for x in own[1:]], None))  # κ does not
+        lanes = lanes_for(spots, entries, variables, count)
+        self._held, width = lanes.held.clip(min=0), lanes.held.shape[1]  # an idle lane carries zeros
+        self._sparse = count > max(_FEW, 4 * width)
         moved, rows = np.unique(entries[matters], return_inverse=True)
         slots = np.zeros(ends[-1] + len(CONSTANTS), np.int64)
         slots[moved] = 1 + np.arange(len(moved))
-        self._table = (1 + len(moved), padded(1 + len(columns)))
-        self._kept, self._cells = (
-            np.flatnonzero(matters),
-            (1 + rows) * self._table[1] + position[variables[matters]],
-        )
-
+        self._table, self._kept = (1 + len(moved), padded(1 + width)), np.flatnonzero(matters)
+        self._cells = (1 + rows) * self._table[1] + 1 + lanes.of[variables[matters]]
         (field, observable), flat = traced_of(problem), flattened(tensors_of(problem))
         known = ~np.isnan([flat[own.values] for own in spots])  # (members, M)
         # Without derivatives to carry, the Jacobian only steers the steps, and its diagonal may do.
         diagonal = not count and has_blocks(problem.linearization, problem.y0.shape[-1])
         self._members = []
-        for own, number, seen in zip(spots, places.programs, known, strict=True):
+        for own, number, seen, held in zip(spots, places.programs, known, self._held, strict=True):
+            columns = np.arange(width) if self._sparse else held
             own = own._replace(rows=own.rows[seen], values=own.values[seen], variances=own.variances[seen])
             seeing = observable.translation.members[number].function if observable else None
             course = Course(
-                problem.grid, places.observed[seen], places.dosed, own, slots, columns, len(carried)
+                problem.grid, places.observed[seen], places.dosed, own, slots, columns, lanes.carried
             )
             self._members.append(
                 (
@@ -228,11 +224,23 @@ class LimitPlan:
         """`slopes` are the moving derivatives; `reach` has a change of each variable that is of its size."""
         flat, tangents, steps = self._places.completed(flat), np.zeros(self._table), 0
         tangents.ravel()[self._cells] = slopes[self._kept]
-        table = np.zeros((self._ends[-1], 2 + 2 * self._count))
+        half = 1 + (self._held.shape[1] if self._sparse else self._count)
+        table = np.zeros((self._ends[-1], 2 * half))
         for member, (start, stop) in enumerate(pairwise(self._ends)):
             with self._runner(member) as runner:
-                steps = max(steps, runner.sweep(flat, tangents, reach, control, table[start:stop]))
-        return Squares(table, 0.0, steps, self._rows)
+                own = reach[self._held[member]]
+                steps = max(steps, runner.sweep(flat, tangents, own, control, table[start:stop]))
+        derivatives = self._spread(table[:, 1:half]), self._spread(table[:, half + 1 :])
+        return Squares(table[:, 0], table[:, half], *derivatives, steps, places=self._rows)
+
+    def _spread(self, derivatives: Floats) -> Matrix:
+        """With a column for each variable."""
+        if not self._sparse:
+            return derivatives
+        from scipy.sparse import csr_array
+
+        (rows, lanes), held = np.nonzero(derivatives), np.repeat(self._held, np.diff(self._ends), 0)
+        return csr_array((derivatives[rows, lanes], (rows, held[rows, lanes])), (len(held), self._count))
 
     def flights(self, flat: Floats, control: Control) -> Iterator[Flight]:
         """The ODE alone, for each member."""

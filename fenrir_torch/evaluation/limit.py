@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch.errors import UnsolvableError
+from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.terms import Eager
@@ -19,7 +20,8 @@ from fenrir_torch.support.arrays import Floats
 _TOLERANCES = tuple(10.0**-k for k in range(6, 13))
 _RELATIVE = 1e-7  # a snapshot's loosest tolerance
 _SHIFT = 0.01  # standard deviations, summed in squares, that a snapshot's fitted values may be off
-_MOST_CARRIED = 200  # variables; beyond that, going back through the filter is cheaper
+MOST_VARIABLES = 5000  # for a dense matrix of them, which then takes 200 MB
+_MOST_CARRIED = 200  # variables for each solution; beyond that, going back through the filter is cheaper
 _NUDGE = 1e-5  # of a value, for a difference
 
 
@@ -50,17 +52,36 @@ def on_knots(target: Target, x: Floats) -> Setting:
     return Setting(tuple(parts), tolerance=_TOLERANCES[0])
 
 
+def _in_blocks(target: Target, x: Floats) -> list[Run]:
+    """The sweep would need their whole Jacobian, which blocks are there to spare."""
+    with target.variables.at(x):
+        sizes = [read_start(run.prior, run.t0)[0].shape[-1] for run in target.runs]
+    return [run for run, d in zip(target.runs, sizes, strict=True) if has_blocks(run.prior.linearization, d)]
+
+
+def _if_possible(target: Target, x: Floats) -> Setting | None:
+    if any(run.backend.name != "compiled" for run in target.runs):
+        return None
+    return None if obstacle(target, x, setting := on_knots(target, x)) else setting
+
+
 def for_search(target: Target, x: Floats) -> Setting | None:
     """None where a search must stay with the filter. A step that the user chose is part of the model."""
-    if len(x) > _MOST_CARRIED or any(run.step or run.backend.name != "compiled" for run in target.runs):
+    solutions = sum(run.table.shape[:-2].numel() for run in target.runs)
+    if len(x) > min(_MOST_CARRIED * solutions, MOST_VARIABLES) or any(run.step for run in target.runs):
         return None
-    with target.variables.at(x):  # the sweep would need the whole Jacobian, which blocks are there to spare
-        if any(
-            has_blocks(run.prior.linearization, read_start(run.prior, run.t0)[0].shape[-1])
-            for run in target.runs
-        ):
-            return None
-    return None if obstacle(target, x, setting := on_knots(target, x)) else setting
+    return None if _in_blocks(target, x) else _if_possible(target, x)
+
+
+def for_sensitivities(target: Target, x: Floats) -> Setting | None:
+    """For a sweep or two. None where differences of the filter are cheaper, or all there is."""
+    if len(x) > MOST_VARIABLES:
+        return None
+    if blocks := _in_blocks(target, x):
+        with target.variables.at(x):
+            if len(x) <= _MOST_CARRIED or any(run.system().entangled for run in blocks):
+                return None
+    return _if_possible(target, x)
 
 
 def squares(target: Target, x: Floats, setting: Setting) -> list[Squares]:
@@ -82,6 +103,18 @@ def verified(target: Target, x: Floats, setting: Setting, allowed: float) -> Set
             break
         here, setting = there, finer
     return setting
+
+
+@np.errstate(all="ignore")
+def information(target: Target, x: Floats) -> Floats | None:
+    """With the priors' curvature. None if the sweep cannot give it."""
+    if (setting := for_sensitivities(target, x)) is None:
+        return None
+    try:
+        total = Squares.joined(squares(target, x, replace(setting, tolerance=_RELATIVE))).information()
+    except UnsolvableError:
+        return None
+    return total if target.priors is None else total + target.priors.curvature(x)
 
 
 def for_snapshot(target: Target, x: Floats, setting: Setting) -> Setting:
@@ -111,5 +144,5 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
     for k, nudge in enumerate(np.diag(nudges)):
         up, down = variables.clip(x + nudge), variables.clip(x - nudge)
         columns.append((at(up) - at(down)) / (up[k] - down[k]))
-    table = np.hstack(list(np.stack(columns, -1)))
-    return Squares(table[~np.isnan(table[:, 0])], 0.0, setting.steps)
+    residuals, variances = np.stack(columns, -1)[:, ~np.isnan(columns[0][0])]
+    return Squares(residuals[:, 0], variances[:, 0], residuals[:, 1:], variances[:, 1:], setting.steps)

@@ -50,7 +50,7 @@ class Taped:
     ) -> None:
         self._run, self._index, self._leveled, grid = run, index, leveled, setting.parts[index].grid
         self._plans = WeakKeyDictionary[Part, dict[tuple[Criterion, bool], tuple[Plan, float]]]()
-        self._limits, self._typical = dict[bytes, tuple[LimitPlan, float]](), variables.typical
+        self._limits, self._variables = dict[bytes, tuple[LimitPlan, float]](), variables
 
         def problem_of(system: System) -> Problem:
             # One for each state, so that the fit's own κ can take its place.
@@ -117,7 +117,7 @@ class Taped:
         # On a scale such as the logarithm, the smallest values count as much as the largest.
         floor = _FLOOR if run.noise.plain else _SCALED_FLOOR
         control = Control(setting.tolerance, floor, min(floor, _SEED), part.sizes, setting.most)
-        squares = found[0].squares(flat, slopes, np.hypot(x, self._typical), control)
+        squares = found[0].squares(flat, slopes, np.hypot(x, self._variables.typical), control)
         squares.offset = found[1]
         return squares
 

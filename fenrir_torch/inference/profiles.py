@@ -12,8 +12,8 @@ from fenrir_torch.evaluation.limit import for_search
 from fenrir_torch.evaluation.priors import matching
 from fenrir_torch.fitting import intervals
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
-from fenrir_torch.fitting.optimisers.curvature import measure_curvature
 from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
+from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search import grids

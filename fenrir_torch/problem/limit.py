@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fenrir_torch.support.arrays import Floats, Indices, Mask
 
+Matrix = Any  # a NumPy array; or SciPy's sparse one, where each value depends on few of many variables
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -27,58 +29,72 @@ class Flight(NamedTuple):
     end: Floats  # (d,)
 
 
+def scaled_rows(matrix: Matrix, factors: Floats) -> Matrix:
+    return matrix * factors[:, None]
+
+
+def dense(matrix: Matrix) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+@dataclass(eq=False)
 class Squares:
-    """A Gaussian negative log likelihood, to first order in p variables.
+    """A Gaussian negative log likelihood to first order, with a row for each value that is not missing."""
 
-    `table` has a row for each value that is not missing: the residual and its p derivatives, and then
-    the same for its variance. `offset` is what the noise's scale adds. `places` is the table of data, with
-    each value's row, or −1.
-    """
-
-    def __init__(self, table: Floats, offset: float, steps: int, places: Indices | None = None) -> None:
-        self._places = places
-        self.table, self.offset, self.steps, half = table, offset, steps, table.shape[1] // 2
-        self.residuals, self.slopes = table[:, 0], table[:, 1:half]
-        self.variances, self.spreads = table[:, half], table[:, half + 1 :]
+    residuals: Floats
+    variances: Floats
+    slopes: Matrix  # of the residuals, by the variables
+    spreads: Matrix  # of the variances
+    steps: int = 0
+    offset: float = 0.0  # what the noise's scale adds
+    places: Indices | None = None  # the table of data, with each value's row, or −1
 
     @staticmethod
     def joined(parts: Sequence["Squares"]) -> "Squares":
         if len(parts) == 1:
             return parts[0]
+        stack: Any = np.vstack
+        if not all(isinstance(x.slopes, np.ndarray) for x in parts):
+            from scipy import sparse
+
+            def stack(blocks: list[Matrix]) -> Matrix:  # type: ignore[no-redef]
+                return sparse.vstack([sparse.csr_array(x) for x in blocks], "csr")
+
         return Squares(
-            np.vstack([x.table for x in parts]), sum(x.offset for x in parts), max(x.steps for x in parts)
+            np.concatenate([x.residuals for x in parts]),
+            np.concatenate([x.variances for x in parts]),
+            stack([x.slopes for x in parts]),
+            stack([x.spreads for x in parts]),
+            max(x.steps for x in parts),
+            sum(x.offset for x in parts),
         )
 
     def unpacked(self) -> Floats:
         """The residuals where their values are, and NaN elsewhere."""
-        return np.append(self.residuals, np.nan)[self._places]
+        return np.append(self.residuals, np.nan)[self.places]
 
     def value_and_gradient(self) -> tuple[float, Floats]:
         pull = self.residuals / self.variances
         value = (pull @ self.residuals + np.log(self.variances).sum() + len(pull) * _LOG_2PI) / 2
-        return float(value) + self.offset, pull @ self.slopes + (
-            1 / self.variances - pull * pull
-        ) @ self.spreads / 2
+        gradient = pull @ self.slopes + (1 / self.variances - pull * pull) @ self.spreads / 2
+        return float(value) + self.offset, gradient
 
     def information(self, units: Floats | float = 1.0) -> Floats:
         """The Gauss–Newton matrix, plus the Fisher information that lies in the variances, in these units."""
-        slopes, spreads = (
-            units * self.slopes / np.sqrt(self.variances)[:, None],
-            units * self.spreads / self.variances[:, None],
-        )
-        return slopes.T @ slopes + spreads.T @ spreads / 2
+        slopes = scaled_rows(self.slopes * units, self.variances**-0.5)
+        spreads = scaled_rows(self.spreads * units, 1 / self.variances)
+        return dense(slopes.T @ slopes + spreads.T @ spreads / 2)
 
     def plain_variances(self, x: Floats) -> Mask:
         """The variables that are the whole variance of some values, and nothing else."""
-        governed = self.spreads != 0
-        whole = (self.spreads == 1) & (self.variances[:, None] == x) & (governed.sum(1) == 1)[:, None]
-        return np.asarray(governed.any(0) & (whole == governed).all(0) & ~self.slopes.any(0))
+        sizes, ones = abs(self.spreads), np.ones(len(self.residuals))
+        whole = ((sizes != 0).sum(1) == 1) & (self.spreads.sum(1) == 1) & (self.spreads @ x == self.variances)
+        return np.asarray((ones @ sizes > 0) & (~whole @ sizes == 0) & (ones @ abs(self.slopes) == 0))
 
     def best_variances(self, plain: Mask, lower: Floats, upper: Floats) -> Floats:
         """The optimum of those variables, which this is then at."""
         members = self.spreads[:, plain]
-        best = np.clip(self.residuals**2 @ members / members.sum(0), lower[plain], upper[plain]).clip(
-            min=1e-300
-        )
-        self.variances[:] = np.where(members.any(1), members @ best, self.variances)
+        best = np.clip(self.residuals**2 @ members / members.sum(0), lower[plain], upper[plain])
+        best = best.clip(min=1e-300)
+        self.variances = np.where(members.sum(1) > 0, members @ best, self.variances)
         return best

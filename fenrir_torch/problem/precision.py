@@ -8,16 +8,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from fenrir_torch.support.arrays import Field
+from fenrir_torch.support.modes import with_tensors_changed
 
 _FACTORIES = {torch.tensor, torch.as_tensor, torch.full, torch.linspace, torch.arange}
 
 
 def _promoted(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.dtype is not torch.float64 and value.is_floating_point():
-        return value.double()
-    if type(value) in (list, tuple):
-        return type(value)(_promoted(x) for x in value)
-    return value
+    return with_tensors_changed(value, lambda x: x.double() if x.is_floating_point() else x)
 
 
 class _Promotion(TorchFunctionMode):

@@ -48,6 +48,7 @@ class System:
     singular: bool  # the solution lacks derivatives at t0
     moving: bool  # the time of a switch or dose depends on something that needs a gradient
     thresholds: bool  # the field may change formula by the state
+    entangled: bool  # its Jacobian may be far from sparse
     observable: Field | None
     observed: int  # p
     diffusion: Tensor | None  # the prior's

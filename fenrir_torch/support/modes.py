@@ -28,12 +28,15 @@ def pulled_back(
     return torch.autograd.grad(total, inputs, create_graph=keep_graph, materialize_grads=True)
 
 
-def _ordinary(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.is_inference():
-        return value.clone()
+def with_tensors_changed(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """An operand of a torch function, which may be a list of them."""
     if type(value) in (list, tuple):
-        return type(value)(_ordinary(x) for x in value)
-    return value
+        return type(value)(with_tensors_changed(x, change) for x in value)
+    return change(value) if isinstance(value, Tensor) else value
+
+
+def _ordinary(value: Any) -> Any:
+    return with_tensors_changed(value, lambda x: x.clone() if x.is_inference() else x)
 
 
 class _OrdinaryTensors(TorchFunctionMode):

@@ -24,7 +24,7 @@ class Line(PhysicsPrior):
 def test_no_step_within_the_radius_does_much_better(seed):
     random = np.random.default_rng(seed)
     gradient, curvatures = random.normal(size=4), 10 ** random.uniform(-6, 3, 4) * (random.random(4) < 0.8)
-    step = bounded_step(gradient, curvatures, radius := 10 ** random.uniform(-3, 1))
+    step = bounded_step(gradient, np.diag(curvatures), radius := 10 ** random.uniform(-3, 1))
     others = random.normal(size=(2000, 4))
     others *= radius * random.random((2000, 1)) / np.linalg.norm(others, axis=1, keepdims=True)
     assert np.linalg.norm(step) <= 1.06 * radius

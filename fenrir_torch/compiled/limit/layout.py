@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     variances: Indices
     jumps: Indices  # (jumps, 1 + d): the restart, in order, and the amounts; y0 is the first
     slots: Indices  # for each entry of the flat vector its row of the tangents; row 0 is zero
-    columns: Indices  # the variable of each derivative in a dual
+    columns: Indices  # in the table, of each derivative in a dual
     timed: bool  # a step must not be much longer than the gap between nodes
 
 

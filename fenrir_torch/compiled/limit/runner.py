@@ -105,10 +105,10 @@ class LimitRunner:
         self._counts, self._kernel = np.zeros(2, np.int64), Repeated(sweep)
 
     def sweep(self, flat: Floats, tangents: Floats, reach: Floats, control: Control, rows: Floats) -> int:
-        """Fill in the rows of `Squares`, and give the number of steps."""
+        """Fill in the rows of `Squares`, which come as zeros, and give the number of steps."""
         if len(tangents) < self._least[0] or rows.shape[1] < self._least[1]:
             raise ValueError("the kernels were not run, since the tangents do not suit the problem")
-        self._scratch.reach[1 : 1 + self._carried] = reach[self._columns[: self._carried]]
+        self._scratch.reach[1 : 1 + self._carried] = reach[: self._carried]
         self._scratch.sizes[:] = control.sizes
         limits = float(control.tolerance), float(control.floor), int(control.most)
         if not self._kernel(self._task, flat, tangents, limits, float(control.seed), self._counts, rows):

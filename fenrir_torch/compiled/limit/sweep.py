@@ -49,7 +49,8 @@ def _observe(task: Arguments, node: int, y: Pointer, flat: Floats, tangents: Flo
         variance, spread = flat[plan.variances[m]], at(duals, plan.slots[plan.variances[m]] * wide)
         table[m, 0], table[m, count] = e[0], variance
         for c in range(len(plan.columns)):
-            table[m, 1 + plan.columns[c]], table[m, count + 1 + plan.columns[c]] = e[1 + c], spread[1 + c]
+            table[m, 1 + plan.columns[c]] += e[1 + c]
+            table[m, count + 1 + plan.columns[c]] += spread[1 + c]
 
 
 @inlined

@@ -11,6 +11,7 @@ from fenrir_torch.compiled.tracing.program import Traced, graphs
 from fenrir_torch.compiled.tracing.tape import Tape, assemble, loaded, run
 from fenrir_torch.support.arrays import Floats
 
+_MANY = 32
 _STEPPED = (Op.FLOOR, Op.ROUND, Op.FMOD)
 
 
@@ -20,6 +21,7 @@ class Findings(NamedTuple):
     hidden: bool  # it also switches at times that are not found, as in t % 24 < 1
     powers: bool  # it has a root or a power that is not a whole number
     thresholds: bool  # it changes formula by the state, with a kink or a jump
+    entangled: bool  # a slope depends on many states, so that the Jacobian is far from sparse
 
 
 class _Survey(NamedTuple):
@@ -28,6 +30,7 @@ class _Survey(NamedTuple):
     hidden: bool
     powers: bool
     thresholds: bool
+    entangled: bool
 
 
 @lru_cache(maxsize=256)
@@ -46,13 +49,14 @@ def _survey(function: Function) -> _Survey:
                 lines += [difference, slope]
         elif z.varies and z.op in _STEPPED:
             hidden = True
-    used = set(ancestors(lines))
+    used, stride = set(ancestors(lines)), 1 + len(function.outputs) // 4
     return _Survey(
         assemble(function._replace(outputs=tuple(lines))) if lines else None,
         [i for i, parameter in enumerate(function.parameters) if parameter in used],
         hidden,
         any(z.op in (Op.POW, Op.SQRT) and z.varies for z in nodes),
         any(z.op in COMPARISONS or z.op in _STEPPED for z in stateful),
+        any(len(set(ancestors([z])) & set(function.y)) > _MANY for z in function.outputs[::stride]),
     )
 
 
@@ -60,12 +64,12 @@ def examine(traced: Traced) -> Findings:
     batch = traced.translation.members
     with graphs:
         surveys = {function: _survey(function) for function in traced.translation.tapes}
-    hidden = powers = lines = thresholds = False
+    hidden = powers = lines = thresholds = entangled = False
     for survey in surveys.values():
         hidden, powers, lines = hidden or survey.hidden, powers or survey.powers, lines or bool(survey.lines)
-        thresholds |= survey.thresholds
+        thresholds, entangled = thresholds or survey.thresholds, entangled or survey.entangled
     if not lines:
-        return Findings(np.empty(0), False, hidden, powers, thresholds)
+        return Findings(np.empty(0), False, hidden, powers, thresholds, entangled)
     inputs = traced.numbers()
     trained = np.repeat([x.requires_grad for x in traced.inputs], [x.numel() for x in traced.inputs] or 0)
     parts, estimated = [], False
@@ -78,4 +82,4 @@ def examine(traced: Traced) -> Findings:
             parts.append(-value[slope != 0] / slope[slope != 0])
             estimated |= bool(trained[places[survey.parameters]].any())
     times = np.concatenate(parts)
-    return Findings(times[np.isfinite(times)], estimated, hidden, powers, thresholds)
+    return Findings(times[np.isfinite(times)], estimated, hidden, powers, thresholds, entangled)

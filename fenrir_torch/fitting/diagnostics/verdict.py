@@ -12,7 +12,6 @@ from fenrir_torch.evaluation.target import LEVEL, Target
 from fenrir_torch.fitting.diagnostics.combinations import combination, groups
 from fenrir_torch.fitting.diagnostics.mismatch import unexplained
 from fenrir_torch.fitting.diagnostics.solution_notes import solution_notes
-from fenrir_torch.fitting.optimisers.curvature import MOST_VARIABLES
 from fenrir_torch.fitting.result import FitResult, Optimum, Undetermined
 from fenrir_torch.fitting.search.attempts import MISMATCH, Attempt, Search
 from fenrir_torch.fitting.search.grids import FINAL_ERROR
@@ -250,9 +249,7 @@ def _precision_notes(search: Search, state: State, undetermined: tuple[Undetermi
             notes.append(f"{', '.join(labels[mask][:8])}{', ...' * bool(mask.sum() > 8)}: {text}.")
 
     if shape is None:
-        notes.append(
-            f"No standard errors: the Hessian is not finite, or there are over {MOST_VARIABLES} values."
-        )
+        notes.append("No standard errors: the Hessian is not finite, or there are too many values for one.")
     else:
         about(shape.on_bound, "on a bound, so no standard error applies")
         about(shape.no_effect, "no effect on the likelihood")

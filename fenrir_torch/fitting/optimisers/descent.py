@@ -42,6 +42,7 @@ class Descent(ABC):
     value: float = math.inf
     trace: list[float] = field(default_factory=list)  # the best value after each evaluation
 
+    steps: int = 0  # of the limit sweep at the best point, if that is the objective
     longest_move: ClassVar[float] = math.inf  # in z, from the best point
 
     def __post_init__(self) -> None:

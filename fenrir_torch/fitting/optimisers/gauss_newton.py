@@ -21,15 +21,27 @@ _BLURRED = 1e-3  # nats; so small a gain may be lost in the solver's error
 _NUDGES = np.array([[0.0], [1e-5]])  # of z, for the second derivative of x
 
 
-def bounded_step(gradient: Floats, curvatures: Floats, radius: float) -> Floats:
-    """The minimum of a diagonal convex quadratic within about that radius, as in Moré and Sorensen (1983)."""
-    shift = max((np.abs(gradient) / radius - curvatures).max(), 1e-14 * curvatures.max(), 1e-300)
-    for _ in range(20):
-        step = gradient / (curvatures + shift)
+def bounded_step(gradient: Floats, matrix: Floats, radius: float) -> Floats:
+    """The minimum of a convex quadratic within about that radius, as in Moré and Sorensen (1983).
+
+    Cholesky's factors, unlike eigenvalues, keep their digits however unequal the variables' scales are.
+    """
+    from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
+
+    steepest, diagonal = math.sqrt(gradient @ gradient) / radius, (1 + 1e-13) * matrix.diagonal()
+    shift, step, shifted = max(steepest - np.abs(diagonal).sum(), 1e-12), gradient / steepest, matrix.copy()
+    for _ in range(30):
+        shifted.flat[:: len(gradient) + 1] = diagonal + shift
+        factor, indefinite = dpotrf(shifted, lower=1)
+        if indefinite:
+            shift *= 100
+            continue
+        step = dpotrs(factor, gradient, lower=1)[0]
         if not (length := math.sqrt(step @ step)) > 1.05 * radius:
             break
-        shift += (length / radius - 1) * length**2 / (step @ (step / (curvatures + shift)))
-    return -step
+        whitened = dtrtrs(factor, step / length, lower=1)[0]
+        shift += (length / radius - 1) / (whitened @ whitened)
+    return np.asarray(-step)
 
 
 class TrustRegion(torch.optim.Optimizer):
@@ -39,6 +51,7 @@ class TrustRegion(torch.optim.Optimizer):
         super().__init__([w], {"iterations": iterations, "tolerance": tolerance})
         self._matrix, self.ran_out = matrix, False
 
+    @np.errstate(all="ignore")
     def step(self, closure: Any = None) -> Any:
         (w,), limits = self.param_groups[0]["params"], self.defaults
         point, radius, first = w.detach().numpy(), _FIRST_RADIUS, closure()
@@ -48,13 +61,12 @@ class TrustRegion(torch.optim.Optimizer):
             if accepted:
                 if not (math.isfinite(value) and w.grad.numpy().any()):
                     break
-                curvatures, axes = np.linalg.eigh(self._matrix())
-                curvatures, gradient = curvatures.clip(min=0.0), w.grad.numpy() @ axes
-            step = bounded_step(gradient, curvatures, radius)
-            expected, length = -step @ (gradient + curvatures * step / 2), math.sqrt(step @ step)
+                matrix, gradient = self._matrix(), w.grad.numpy()
+            step = bounded_step(gradient, matrix, radius)
+            expected, length = -step @ (gradient + matrix @ step / 2), math.sqrt(step @ step)
             if not expected > limits["tolerance"] or radius < _LEAST_RADIUS:
                 break
-            point[:] = best + axes @ step
+            point[:] = best + step
             gain = value - (trial := float(closure()))
             if accepted := gain > 0:
                 best, value = point.copy(), trial
@@ -75,8 +87,6 @@ class TrustRegion(torch.optim.Optimizer):
 
 class GaussNewton(Descent):
     """A variable that is just the variance of some values is not searched for, but set to its optimum."""
-
-    steps = 0  # of the solver, at the best point
 
     def _begin(self, w: Tensor) -> tuple[Chart, Floats, torch.optim.Optimizer]:
         self._plain: Mask | None = None

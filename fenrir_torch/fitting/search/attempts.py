@@ -14,7 +14,6 @@ import numpy as np
 from fenrir_torch.errors import FitError
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
-from fenrir_torch.fitting.optimisers.curvature import MOST_VARIABLES
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.record import StageRecord
 from fenrir_torch.fitting.search import grids, noise
@@ -38,6 +37,7 @@ _TIED = 0.01  # nats: less than the rough grid and tolerance of an attempt can t
 _ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a quarter as many
 _VAGUE = 10.0  # a standard error, over the value's own size, that marks a plateau
 _MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
+_MOST_RESTARTED = 200  # values
 _CONVINCING = 30  # values for each parameter, beyond which a wrong optimum would show as mismatch
 
 
@@ -195,7 +195,7 @@ class Search:
         if not optima:
             return bool(self.attempts) and time.perf_counter() > self.deadline
         if (
-            time.perf_counter() > self.deadline or not 0 < count <= MOST_VARIABLES
+            time.perf_counter() > self.deadline or not 0 < count <= _MOST_RESTARTED
         ):  # a network's optima never agree
             return True
         best = optima[0]

@@ -9,14 +9,15 @@ from functools import partial
 import numpy as np
 
 from fenrir_torch.errors import StartError, UnsolvableError
-from fenrir_torch.evaluation.limit import for_search, verified
+from fenrir_torch.evaluation.limit import for_search, information, verified
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.optimisers.barrier import WithinBarrier
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
-from fenrir_torch.fitting.optimisers.curvature import Curvature, measure_curvature
+from fenrir_torch.fitting.optimisers.curvature import Curvature
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
+from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.search import diffusion, grids, noise
 from fenrir_torch.fitting.strategies import Stage
@@ -71,7 +72,9 @@ class State:
 Steps = Generator[Descent, None, State]
 
 
-def optimiser_of(stage: Stage) -> Callable[..., Descent]:
+def optimiser_of(stage: Stage, objective: Objective) -> Callable[..., Descent]:
+    if objective.setting.tolerance is not None:
+        return GaussNewton
     return partial(WithinBarrier, share=stage.barrier) if stage.barrier else QuasiNewton
 
 
@@ -109,22 +112,12 @@ class Stages:
 
     def _descend_in_limit(self, stage: Stage, objective: Objective, x: Floats) -> Steps:
         """It runs again if its tolerance proves too loose for the noise."""
-        x, free = _start(stage, objective, x), objective.free(stage.free)
-        if not free.any():
-            return State(x, objective, objective.value(x))
+        x = _start(stage, objective, x)
         while True:
-            limits = stage.iterations, stage.tolerance, None, self.deadline
-            descent = GaussNewton(stage.name, objective, self.coordinates, x, free, *limits)
-            yield descent
-            if not math.isfinite(descent.value):
-                raise UnsolvableError(
-                    f"the solution or its gradient is not finite when {stage.name!r} starts"
-                )
-            x, setting = descent.x, objective.setting
-            setting = setting if descent.exhausted else verified(self.target, x, setting, _LIMIT_ERROR)
-            if setting is objective.setting:
-                return State(x, objective, descent.value, exhausted=descent.exhausted, steps=descent.steps)
-            objective = Objective.on(self.target, setting)
+            state, setting = (yield from self._descend(stage, objective, x)), objective.setting
+            if state.exhausted or (finer := verified(self.target, state.x, setting, _LIMIT_ERROR)) is setting:
+                return state
+            x, objective = state.x, Objective.on(self.target, finer)
 
     def _is_held(self, stage: Stage, state: State) -> bool:
         """Whether the grid may have stopped the descent, since it fails a short way downhill."""
@@ -213,18 +206,23 @@ class Stages:
             x = _start(stage, objective, x)
             known = None if state is None else state.curvature
             x = x if known is None else known.released(x)
-            measure = partial(
-                measure_curvature, objective, free=objective.free(stage.free), coordinates=self.coordinates
-            )
-            shape = known or measure(x, rough=not near)
+            shape = known or self._curvature(stage, objective, x, rough=not near)
             state = yield from self._descend(stage, objective, x, None if shape is None else shape.basis(x))
             x, error = state.x, grids.step_error(objective, state.x) if solving else 0.0
             shape = _moved(shape, state) if near and known is None else None
-            state = replace(state, step_error=error, curvature=shape or measure(x))
+            state = replace(state, step_error=error, curvature=shape or self._curvature(stage, objective, x))
             if state.stationary and error <= 1:
                 break
         assert state is not None
         return state
+
+    def _curvature(
+        self, stage: Stage, objective: Objective, x: Floats, rough: bool = False
+    ) -> Curvature | None:
+        free, setting = objective.free(stage.free), objective.setting
+        # The limit knows nothing of a κ that is free, or of a filter that follows the data.
+        known = None if setting.linear or "diffusion" in stage.free else information(self.target, x)
+        return measure_curvature(objective, x, free, self.coordinates, rough, known)
 
     def _objective(self, stage: Stage, x: Floats, before: Objective | None) -> Objective:
         if (
@@ -249,11 +247,13 @@ class Stages:
             state = State(x, objective, objective.value(x))
         else:
             limits = stage.iterations, stage.tolerance
-            descent = optimiser_of(stage)(
+            descent = optimiser_of(stage, objective)(
                 stage.name, objective, self.coordinates, x, free, *limits, basis, self.deadline
             )
             yield descent
-            state = State(descent.x, objective, descent.value, exhausted=descent.exhausted)
+            state = State(
+                descent.x, objective, descent.value, exhausted=descent.exhausted, steps=descent.steps
+            )
         if not math.isfinite(state.nll):
             raise UnsolvableError(f"the solution or its gradient is not finite when {stage.name!r} starts")
         return state

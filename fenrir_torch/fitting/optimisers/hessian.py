@@ -1,0 +1,120 @@
+"""Measuring the Hessian, by differences of the exact gradient.
+
+A step is a small share of a standard error, which means the same in any units and from any origin. Given
+the information, steps go along the axes of its ellipsoid, so that ill-conditioning costs no digits.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fenrir_torch.evaluation.limit import MOST_VARIABLES
+from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.curvature import Curvature
+from fenrir_torch.objective import Objective
+from fenrir_torch.support.arrays import Floats, Mask
+
+MOST_DIFFERENCED = 200  # variables; beyond this the information stands in, where there is one
+_STEP = 1e-3  # of a standard error
+_WITHIN = 0.01  # of a variable's reach, where its standard error is larger
+_TOO_FAR = 1e-3  # nats, the second difference of the value over a step
+_LEAST = 1e-10  # of a value; a shorter step would show little but rounding
+_COSTLY = 20_000  # steps of the filter, times variables
+_CLOSE = 0.02  # by which a Hessian may differ from the information that stands in for it
+_LOPSIDED = 0.1  # by which differences may miss symmetry, before they count as rough
+_TIE = 1e3
+
+
+@np.errstate(all="ignore")
+def measure_curvature(
+    objective: Objective,
+    x: Floats,
+    free: Mask,
+    coordinates: Coordinates,
+    rough: bool = False,
+    information: Floats | None = None,
+) -> Curvature | None:
+    """None if it is not finite, or too large. With `rough`, the differences are one-sided."""
+    compiled = all(run.backend.name == "compiled" for run in objective.target.runs)
+    if free.sum() > (MOST_VARIABLES if compiled else MOST_DIFFERENCED):
+        return None
+    here = _Point(objective, x, coordinates, rough or free.sum() > MOST_DIFFERENCED)
+    if information is None or not np.isfinite(information).all():
+        hessian, information = _along_axes(here, free), None
+    else:
+        information = np.where(free & free[:, None], information, 0.0)
+        hessian = _along_ellipsoid(here, free, information)
+    if not np.isfinite(hessian).all() or not np.isfinite(here.gradient).all():
+        return None
+    hessian = (hessian + hessian.T) / 2
+    for pair in coordinates.twins:  # one value in two places, which cannot come apart
+        hessian[np.ix_(pair, pair)] += _TIE * abs(hessian[pair[0], pair[0]]) * np.array([[1, -1], [-1, 1]])
+    return Curvature(x, free, np.where(free, here.gradient, 0.0), hessian, coordinates, information)
+
+
+class _Point:
+    def __init__(self, objective: Objective, x: Floats, coordinates: Coordinates, rough: bool) -> None:
+        self.objective, self.x, self.rough, self.reach = objective, x, rough, coordinates.reach(x)
+        self.value, self.gradient = objective.value_and_gradient(x)
+        self.room = np.minimum(x - coordinates.lower, coordinates.upper - x)
+
+    def change(self, step: Floats, rough: bool = False) -> tuple[Floats, float]:
+        """The gradient's over a step, and the value's second difference. A side may be out of bounds."""
+        changes, rises = [], []
+        for sign in (1, -1):
+            value, gradient = self.objective.value_and_gradient(self.x + sign * step)
+            if math.isfinite(value):
+                changes.append(sign * (gradient - self.gradient))
+                rises.append(2 * abs(value - self.value - sign * step @ self.gradient))
+                if rough or self.rough:
+                    break
+        return (np.mean(changes, 0), max(rises)) if changes else (step * np.nan, math.inf)
+
+
+def _along_axes(here: _Point, free: Mask) -> Floats:
+    hessian = np.zeros((len(free), len(free)))
+    for i in np.flatnonzero(free).tolist():
+        # A value far inside its reach of a bound may still be sharply determined.
+        step = _STEP * _WITHIN * min(here.reach[i], max(here.room[i], 1e-3 * here.reach[i]))
+        least = _LEAST * abs(here.x[i])
+        for _ in range(8):
+            change, rise = here.change(np.where(np.arange(len(free)) == i, step, 0.0))
+            hessian[i] = np.where(free, change, 0.0) / step
+            if rise < _TOO_FAR or step <= least:
+                break
+            step = max(step * max(_STEP / math.sqrt(rise), 1e-3), least)
+    return hessian
+
+
+def _along_ellipsoid(here: _Point, free: Mask, information: Floats) -> Floats:
+    """The information itself where the differences are rough, or cost much and would add little."""
+    hessian, setting = information.copy(), here.objective.setting
+    # For a value that is as good as on its bound, there is no room to step.
+    own = free & (here.room > _STEP * np.minimum(np.abs(np.diag(information)) ** -0.5, _WITHIN * here.reach))
+    if setting.tolerance is not None or not 0 < own.sum() <= MOST_DIFFERENCED:  # the limit's steps move
+        return hessian
+    known = information[np.ix_(own, own)]
+    limited = known + np.diag(np.minimum(_WITHIN * here.reach, here.room / (2 * _STEP))[own] ** -2.0)
+    scale = np.abs(np.diag(limited)) ** -0.5
+    values, vectors = np.linalg.eigh(limited * scale * scale[:, None])
+    roots = np.sqrt(np.abs(values) + 1e-14)
+    axes, inverse = (vectors / roots) @ vectors.T * scale[:, None], (vectors * roots) @ vectors.T / scale
+
+    def bent(along: Floats, rough: bool = False) -> Floats:
+        step = np.zeros(len(own))
+        step[own] = _STEP * axes @ along
+        return np.asarray(here.change(step, rough)[0][own] @ axes / _STEP)
+
+    if setting.steps * own.sum() > _COSTLY and _agrees(bent, axes.T @ known @ axes):
+        return hessian
+    measured = np.array([bent(along) for along in np.eye(len(axes))])
+    if np.abs(measured - measured.T).max() < _LOPSIDED:
+        hessian[np.ix_(own, own)] = inverse.T @ measured @ inverse
+    return hessian
+
+
+def _agrees(bent: Callable[[Floats, bool], Floats], expected: Floats) -> bool:
+    """Whether the Hessian is the expected one in a direction that has a share of all."""
+    along = np.cos(np.arange(len(expected))) / 2 + 1
+    return bool(np.abs(np.linalg.lstsq(expected, bent(along, True))[0] - along).max() < _CLOSE)
