@@ -106,7 +106,7 @@ class FenrirLikelihood(Quantities):
         _, grid, diffusion = discretised(self.prior, system, horizon, for_posterior=True)
         grid = with_outputs(grid, wanted)
         return checked_posterior(
-            system.posterior(grid, diffusion, wanted, run.observations(grid)), wanted, t, at
+            system.posterior(grid, diffusion, wanted, run.observations(grid)), system, wanted, t, at
         )
 
     @transformable

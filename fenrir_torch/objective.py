@@ -13,19 +13,18 @@ from torch import Tensor
 
 from fenrir_torch.errors import FallbackWarning, StartError, UnsolvableError, warn, warned
 from fenrir_torch.evaluation.following import Following, moved, negligible, part_of
-from fenrir_torch.evaluation.limit import for_snapshot, obstacle, on_knots, squares
+from fenrir_torch.evaluation.limit import for_snapshot, information, obstacle, on_knots, squares
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.redirection import passed_on
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
-from fenrir_torch.evaluation.target import Target, bindable
+from fenrir_torch.evaluation.target import ROUNDING, Target, bindable
 from fenrir_torch.evaluation.terms import diffusion_of
 from fenrir_torch.evaluation.variables import Role
 from fenrir_torch.joint import JointLikelihood, Likelihood, runs_in, split_data
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import Solution
-from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.quantities import estimated, holds, overrides_forward
 from fenrir_torch.support.arrays import Floats, Mask
@@ -35,7 +34,12 @@ Regrid = Callable[[Target, Setting, Floats], Setting]
 
 
 def target_of(
-    likelihood: Likelihood, t: Any, u: Any, priors: PriorsByName | None = None, leveled: bool = False
+    likelihood: Likelihood,
+    t: Any,
+    u: Any,
+    priors: PriorsByName | None = None,
+    leveled: bool = False,
+    least: float = ROUNDING,
 ) -> Target:
     """The likelihood itself, not a copy, bound to its data."""
     named, joint = runs_in(likelihood), isinstance(likelihood, JointLikelihood)
@@ -55,7 +59,7 @@ def target_of(
             except (TypeError, ValueError) as error:
                 error.args = (f"run {name!r}: {error}",) if joint else error.args
                 raise
-        target = Target(likelihood, runs, priors, leveled, (t, u) if own else None)
+        target = Target(likelihood, runs, priors, leveled, (t, u) if own else None, least)
     target.require_estimable()
     return target
 
@@ -215,8 +219,7 @@ class Objective:
             return self._limit.information(x)
         if (setting := self._setting_at(x)) is not None:
             with suppress(UnsolvableError):
-                total = Squares.joined(squares(self.target, x, setting)).information()
-                return total if self.target.priors is None else total + self.target.priors.curvature(x)
+                return information(self.target, x, squares(self.target, x, setting))
         return np.full((len(x), len(x)), np.nan)
 
     def assign(self, x: Any) -> None:

@@ -1,5 +1,6 @@
 """`PhysicsPrior`: an ODE, and the Gauss–Markov prior that a probabilistic solver makes of it."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,6 +20,7 @@ from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.problem.system import NEGLIGIBLE, System
 from fenrir_torch.problem.transforms import timeless, transformable
 from fenrir_torch.quantities import Quantities, as_quantity, determine, is_estimated, read
+from fenrir_torch.stepping.doubts import look_at, why_unsolved
 from fenrir_torch.stepping.stepper import Stepper
 from fenrir_torch.support.arrays import Field, Floats, is_before
 from fenrir_torch.support.checks import as_number, as_times, brief, require_positive
@@ -126,7 +128,7 @@ class PhysicsPrior(Quantities):
         times = as_times(t, "t")
         system = bind(self, start_time(self, times), backend)
         _, grid, diffusion = discretised(self, system, times, for_posterior=True)
-        return checked_posterior(system.posterior(grid, diffusion, times), times, t)
+        return checked_posterior(system.posterior(grid, diffusion, times), system, times, t)
 
     def _y0_is_estimated(self) -> bool:
         return type(self).initial_value is PhysicsPrior.initial_value and is_estimated(self, "y0")
@@ -166,12 +168,14 @@ def discretised(
     diffusion, packed = system.diffusion, prior._mesh
     spacing: Spacing | None = prior.step if packed is None else Mesh.unpacked(packed.numpy(force=True))
     sizes: Floats | float = 1.0
+    verified = False
     if spacing is None or (isinstance(spacing, Mesh) and (for_posterior or times.max() > spacing.times[-1])):
         stepper = Stepper(system, times, None if prior.is_automatic("diffusion") else diffusion)
         if spacing is None or not stepper.suits(spacing, _OUTGROWN):
             spacing, diffusion = chosen(stepper), stepper.diffusion
-        sizes = stepper.sizes if diffusion is None else sizes
+        sizes, verified = stepper.sizes if diffusion is None else sizes, True
     grid = system.remembered_grid(times, spacing)
+    look_at(prior, system, grid, verified)
     if diffusion is None and for_posterior:
         diffusion = system.calibrated_diffusion(grid, sizes)
     return (
@@ -181,11 +185,17 @@ def discretised(
     )
 
 
-def keep(prior: PhysicsPrior, t0: float, spacing: Spacing, diffusion: Tensor | None, like: Tensor) -> None:
-    """Remember what a fit determined."""
+def keep(prior: PhysicsPrior, t0: float, solver: tuple[Spacing, Tensor | None] | None, like: Tensor) -> None:
+    """Remember what a fit determined: t0, and the steps and κ if it ended with any."""
+    spacing, diffusion = solver or (None, None)
     mesh = like.new_tensor(spacing.packed()) if isinstance(spacing, Mesh) else None
-    found = {"t0": like.new_tensor(t0), "step": like.new_tensor(longest(spacing)), "_mesh": mesh}
-    for name, value in {**found, "diffusion": diffusion}.items():
+    step = None if spacing is None else like.new_tensor(longest(spacing))
+    for name, value in {
+        "t0": like.new_tensor(t0),
+        "step": step,
+        "_mesh": mesh,
+        "diffusion": diffusion,
+    }.items():
         if prior.is_automatic(name):
             determine(prior, name, value)
 
@@ -193,21 +203,23 @@ def keep(prior: PhysicsPrior, t0: float, spacing: Spacing, diffusion: Tensor | N
 def chosen(stepper: Stepper) -> Mesh:
     mesh, error = stepper.choose(lambda errors: errors.states / _TOLERANCE, _FIRST_TOLERANCE)
     if error * _TOLERANCE > _WORTH_A_WARNING:
-        warn(
-            f"No affordable steps solve the ODE to t={stepper.knots[-1]:g}: at best, halving them changes "
-            f"the solution by {error * _TOLERANCE:.1g} of its size. It may blow up, jump or be chaotic.",
-            AccuracyWarning,
+        end = float(stepper.knots[-1])
+        reason = why_unsolved(stepper.system, end) or (
+            "it outgrows the solver's range, or is too sensitive. For growth by many decades, model "
+            "the logarithm"
+            if error == math.inf
+            else f"at best, halving them changes the solution by {error * _TOLERANCE:.1g} of its size. It "
+            "may jump, be chaotic, or outgrow the solver's range"
         )
+        warn(f"No affordable steps solve the ODE to t={end:g}: {reason}.", AccuracyWarning)
     return mesh
 
 
-def checked_posterior(posterior: Posterior, times: Floats, *given: Any) -> Posterior:
+def checked_posterior(posterior: Posterior, system: System, times: Floats, *given: Any) -> Posterior:
     """Say so if the solver blew up, or if a derivative is asked by the times as they were `given`."""
     if not (posterior.mean.isfinite() & posterior.std.isfinite()).all():
-        warn(
-            f"The solution is not finite up to t={times.max():g}: the ODE blows up, or the step is too long.",
-            AccuracyWarning,
-        )
+        reason = why_unsolved(system, float(times.max())) or "the steps are too long for it"
+        warn(f"The solution is not finite up to t={times.max():g}: {reason}.", AccuracyWarning)
     return replace(posterior, mean=timeless(posterior.mean, *given), std=timeless(posterior.std, *given))
 
 

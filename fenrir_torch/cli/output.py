@@ -13,6 +13,7 @@ import numpy as np
 from fenrir_torch import FitResult, plots
 from fenrir_torch.cli import analyses
 from fenrir_torch.fitting.display import as_html
+from fenrir_torch.fitting.record import ONE_SOLUTION
 from fenrir_torch.io import save_fit
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.fits.report import Report
@@ -129,7 +130,7 @@ class Output:
         results.write_atomically(self.folder / results.PLOT, lambda file: file.write(png))
 
     def _residuals(self) -> None:
-        if self.result.objective != "fenrir":
+        if self.result.objective not in ONE_SOLUTION:
             self.page.paragraph("None: this fit followed the data, so no single solution belongs to it.")
             return
         self.page.paragraph("If the model suits the data, these scatter around zero with no pattern.")

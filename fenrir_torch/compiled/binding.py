@@ -4,26 +4,26 @@ Both take their switches from the trace, so that they have the same grid. Numba 
 what needs it is imported on first use.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
 from fenrir_torch.compiled.tracing.recording import Recording, Unsupported, record
-from fenrir_torch.errors import AccuracyWarning, FallbackWarning, warn_once
+from fenrir_torch.errors import AccuracyWarning, FallbackWarning, StartError, warn_once
 from fenrir_torch.events import Input
 from fenrir_torch.filtering.backend import TORCH
 from fenrir_torch.problem import Backend
-from fenrir_torch.problem.powers import guarded, starts_singular
+from fenrir_torch.problem.powers import guarded
 from fenrir_torch.problem.probing import Probe, in_double, plainly, probe_field, probe_observable
 from fenrir_torch.problem.start import checked_start
 from fenrir_torch.problem.structure import COUPLED_FIELD, IN_TORCH, has_blocks, require_room
-from fenrir_torch.problem.system import System
+from fenrir_torch.problem.system import System, Terms
 from fenrir_torch.quantities import Quantities, submodules
 from fenrir_torch.support.arrays import Field
+from fenrir_torch.support.checks import brief, is_finite
 from fenrir_torch.support.modes import in_forward_mode
 
 if TYPE_CHECKING:
@@ -78,12 +78,15 @@ def _recorded(field: Field, t: Tensor, y: Tensor) -> tuple[Recording, Any]:
 
 
 @cache
-def _with_numba() -> tuple[Backend, Callable[[Recording], Any], Callable[[Any], "Findings"]]:
+def _with_numba() -> Any:
     from fenrir_torch.compiled.backend import COMPILED
+    from fenrir_torch.compiled.tracing.inspection import GraphTerms, with_edges
     from fenrir_torch.compiled.tracing.program import translate
     from fenrir_torch.compiled.tracing.switches import examine
 
-    return COMPILED, translate, examine
+    return SimpleNamespace(
+        backend=COMPILED, translate=translate, examine=examine, with_edges=with_edges, terms=GraphTerms
+    )
 
 
 class _Binding:
@@ -92,46 +95,56 @@ class _Binding:
         self.start = checked_start(prior, t0, self.diffusion)
         self.t = self.start.y0.new_full((), t0)
 
+    def _traced(self, recording: Recording, is_field: bool = True) -> tuple[Any, bool]:
+        tools = _with_numba()
+        return tools.with_edges(tools.translate(recording), self.t0, recording.y.numpy(), is_field)  # type: ignore[no-any-return]
+
     def compiled(self, observable: Field | None) -> System:
-        backend, translate, examine = _with_numba()
         probe = probe_field(self.prior.vector_field, self.prior, self.t, self.start.y0, _recorded)
         if not has_blocks(self.prior.linearization, d := probe.y.shape[-1]):
             require_room(d, self.order, COUPLED_FIELD)
-        findings = examine(field := translate(probe.kept))
-        if singular := findings.powers and starts_singular(probe.field, self.t, probe.y):
-            field = translate(record(guarded(probe.field), self.t, probe.y))
+        field, singular = self._traced(probe.kept)
         seen = None if observable is None else probe_observable(observable, self.t, probe.y, _recorded)
-        seen = seen and seen._replace(field=translate(seen.kept))
-        return self._system(backend, probe._replace(field=field), field, seen, findings, singular)
+        seen = seen and seen._replace(field=self._traced(seen.kept, False)[0])
+        return self._system(_with_numba().backend, probe._replace(field=field), field, seen, singular)
 
     def in_torch(self, observable: Field | None) -> System:
-        _, translate, examine = _with_numba()
         require_room(self.start.y0.shape[-1], self.order, IN_TORCH)
-        probe, findings = (
-            probe_field(self.prior.vector_field, self.prior, self.t, self.start.y0, plainly),
-            None,
-        )
-        tapes = None
-        with suppress(Unsupported):
-            findings = examine(tapes := translate(in_double(probe.field, self.t, probe.y, _recorded).kept))
-        if singular := (findings is None or findings.powers) and starts_singular(
-            probe.field, self.t, probe.y
-        ):
-            probe = probe._replace(field=guarded(probe.field))
-            tapes = tapes and translate(record(guarded(tapes.recording.field), self.t, probe.y))
+        probe = probe_field(self.prior.vector_field, self.prior, self.t, self.start.y0, plainly)
+        probe, tapes, singular = self._for_torch(probe, True)
         seen = None if observable is None else probe_observable(observable, self.t, probe.y, plainly)
-        return self._system(TORCH, probe, tapes, seen, findings, singular)
+        return self._system(TORCH, probe, tapes, seen and self._for_torch(seen, False)[0], singular)
+
+    def _for_torch(self, probe: Probe, is_field: bool) -> tuple[Probe, Any, bool]:
+        """The user's own function, unless it has to be continued beyond an edge."""
+        try:
+            tapes, singular = self._traced(in_double(probe.field, self.t, probe.y, _recorded).kept, is_field)
+        except Unsupported:
+            field, singular = guarded(probe.field, self.t, probe.y)
+            return probe._replace(field=field), None, singular
+        return probe._replace(field=tapes) if tapes.translation.written else probe, tapes, singular
+
+    def _require_finite(self, probe: Probe, terms: Terms | None) -> None:
+        if is_finite(probe.value) or (terms and terms.is_finite(self.t0, probe.y.numpy(force=True))):
+            return
+        term = terms and terms.undefined(self.t0, probe.y.numpy(force=True))
+        raise StartError(
+            f"vector_field must be finite at the start, but at t0={brief(self.t)} and y0={brief(probe.y)} "
+            f"it returns {brief(probe.value)}: NaN or inf" + f", from {term}" * bool(term)
+        )
 
     def _system(
         self,
         backend: Backend,
         probe: Probe,
-        tapes: Field | None,
+        tapes: Any,
         seen: Probe | None,
-        findings: "Findings | None",
         singular: bool,
     ) -> System:
         prior, doses, inputs = self.prior, self.start.doses, submodules(self.prior, Input)
+        findings: Findings | None = tapes and _with_numba().examine(tapes)
+        terms = tapes and _with_numba().terms(tapes, prior.state_names)
+        self._require_finite(probe, terms)
         moving = self.start.moving or (findings is not None and findings.estimated)
         if moving:
             self._warn(
@@ -157,6 +170,8 @@ class _Binding:
             backend=backend,
             field=probe.field,
             tapes=tapes,
+            terms=terms,
+            names=prior.state_names,
             y0=probe.y,
             t0=self.t0,
             order=self.order,

@@ -22,6 +22,7 @@ from fenrir_torch.compiled.limit.runner import Course, LimitRunner
 from fenrir_torch.compiled.places import CONSTANTS, COUNT, NO_INDICES, Places, tensors_of, traced_of
 from fenrir_torch.compiled.runner import Outline, Runner
 from fenrir_torch.compiled.threads import share
+from fenrir_torch.compiled.tracing.pace import pace_tape
 from fenrir_torch.compiled.tracing.program import Derivatives, flattened
 from fenrir_torch.problem import Problem, Solution
 from fenrir_torch.problem.limit import Control, Flight, Matrix, Squares
@@ -138,7 +139,7 @@ class Plan:
         return mean, np.sqrt(np.maximum(variance, 0))
 
     def solve(self, flat: Floats) -> Solution:
-        parts = zip(*self._each(flat, Runner.solve), strict=True)
+        parts = zip(*(own[:4] for own in self._each(flat, Runner.solve)), strict=True)
         return Solution(*(np.array(part).reshape((*self.shape, *part[0].shape)) for part in parts))
 
 
@@ -192,23 +193,26 @@ class LimitPlan:
             columns = np.arange(width) if self._sparse else held
             own = own._replace(rows=own.rows[seen], values=own.values[seen], variances=own.variances[seen])
             seeing = observable.translation.members[number].function if observable else None
+            pace = pace_tape((field.translation.written or field.translation).members[number].function)
             course = Course(
                 problem.grid, places.observed[seen], places.dosed, own, slots, columns, lanes.carried
             )
             self._members.append(
                 (
                     partial(
-                        LimitRunner, course, field.translation.members[number].function, seeing, diagonal
+                        LimitRunner,
+                        course,
+                        field.translation.members[number].function,
+                        seeing,
+                        pace,
+                        diagonal,
                     ),
                     list[LimitRunner](),
                 )
             )
         self._ends = list(accumulate(known.sum(1).tolist(), initial=0))
         self._rows = np.where(known, known.cumsum().reshape(known.shape) - 1, -1)
-        if (data := problem.observations) is not None:
-            rows = np.full((len(spots), len(data.nodes), data.values.shape[-1]), -1)
-            rows[:, data.in_order()] = self._rows.reshape(len(spots), -1, rows.shape[-1])
-            self._rows = rows.reshape(*self.shape, -1)
+        self._rows = self._rows.reshape(*self.shape, -1)
 
     @contextmanager
     def _runner(self, member: int) -> Iterator[LimitRunner]:

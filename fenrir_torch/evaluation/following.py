@@ -73,7 +73,10 @@ class Following:
                 parts[index] = self._finer[first, split]
             setting = Setting(tuple(parts))
             solution = target.term(index, x, setting).solve(x, setting)
-            if local_errors(solution, sizes_of(solution)).max(initial=0.0) <= _SLACK * mesh.tolerance:
+            if (
+                local_errors(solution, sizes_of(solution), run.floor).max(initial=0.0)
+                <= _SLACK * mesh.tolerance
+            ):
                 return parts[index]
         with target.variables.at(x):
             system = run.system()

@@ -1,6 +1,7 @@
 """The likelihood as κ → 0, for all the runs: by the limit sweep where that takes the model."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.terms import Eager
+from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.structure import has_blocks
@@ -22,7 +24,6 @@ _RELATIVE = 1e-7  # a snapshot's loosest tolerance
 _SHIFT = 0.01  # standard deviations, summed in squares, that a snapshot's fitted values may be off
 MOST_VARIABLES = 5000  # for a dense matrix of them, which then takes 200 MB
 _MOST_CARRIED = 200  # variables for each solution; beyond that, going back through the filter is cheaper
-_NUDGE = 1e-5  # of a value, for a difference
 
 
 def obstacle(target: Target, x: Floats, setting: Setting) -> str | None:
@@ -105,22 +106,27 @@ def verified(target: Target, x: Floats, setting: Setting, allowed: float) -> Set
     return setting
 
 
-@np.errstate(all="ignore")
-def information(target: Target, x: Floats) -> Floats | None:
-    """With the priors' curvature. None if the sweep cannot give it."""
-    if (setting := for_sensitivities(target, x)) is None:
+def sensitivities(target: Target, x: Floats, given: Setting) -> list[Squares] | None:
+    """Each run's, by the sweep, whatever the `given` setting is for. None if the sweep cannot give them."""
+    if (setting := given if given.tolerance else for_sensitivities(target, x)) is None:
         return None
     try:
-        total = Squares.joined(squares(target, x, replace(setting, tolerance=_RELATIVE))).information()
+        return squares(target, x, replace(setting, tolerance=given.tolerance or _RELATIVE))
     except UnsolvableError:
         return None
+
+
+@np.errstate(all="ignore")
+def information(target: Target, x: Floats, parts: Sequence[Squares]) -> Floats:
+    """With the priors' curvature."""
+    total = Squares.joined(parts).information()
     return total if target.priors is None else total + target.priors.curvature(x)
 
 
-def for_snapshot(target: Target, x: Floats, setting: Setting) -> Setting:
+def for_snapshot(target: Target, x: Floats, setting: Setting, allowed: float = _SHIFT) -> Setting:
     setting = replace(setting, tolerance=_RELATIVE)
     try:
-        return verified(target, x, setting, _SHIFT)
+        return verified(target, x, setting, allowed)
     except UnsolvableError:  # other points may do
         return setting
 
@@ -137,12 +143,27 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
                 np.broadcast_arrays(residuals, seen.flat(seen.variances).numpy(force=True))
             ).reshape(2, -1)
 
-    columns, nudges = (
-        [at(x)],
-        _NUDGE * np.where(x != 0, np.abs(x), np.abs(variables.typical) + (variables.typical == 0)),
-    )
-    for k, nudge in enumerate(np.diag(nudges)):
-        up, down = variables.clip(x + nudge), variables.clip(x - nudge)
-        columns.append((at(up) - at(down)) / (up[k] - down[k]))
-    residuals, variances = np.stack(columns, -1)[:, ~np.isnan(columns[0][0])]
-    return Squares(residuals[:, 0], variances[:, 0], residuals[:, 1:], variances[:, 1:], setting.steps)
+    here = at(x)
+    seen, reach = ~np.isnan(here[0]), np.hypot(x, variables.typical) + (variables.typical == 0)
+    reach = np.where(variables.mask("noise") & (x != 0), np.abs(x), reach)
+    units = np.sqrt(here[1, seen]) ** np.array([[1], [2]])
+    slopes = np.zeros((2, seen.sum(), len(x)))
+    for k in np.flatnonzero(variables.mask("noise") | variables.held_by(run.likelihood)).tolist():
+        slopes[..., k] = difference(lambda x: at(x)[:, seen], variables, x, k, reach[k], units)
+    places = np.where(seen, seen.cumsum() - 1, -1)
+    return Squares(here[0, seen], here[1, seen], slopes[0], slopes[1], setting.steps, places=places)
+
+
+@np.errstate(all="ignore")
+def difference(
+    function: Callable[[Floats], Floats], variables: Variables, x: Floats, k: int, reach: float, units: Floats
+) -> Floats:
+    """The slope by one variable, over a step so short that the function moves by a fraction of `units`."""
+    step, least = 1e-5 * reach, 1e-9 * abs(x[k])
+    for _ in range(8):
+        up, down = (variables.clip(x + np.where(np.arange(len(x)) == k, s, 0.0)) for s in (step, -step))
+        change = function(up) - function(down)
+        if (size := np.abs(change / units).max(initial=0.0)) < 0.1 or step <= least:
+            break
+        step = max(step * np.fmax(0.01 / size, 1e-3), least)
+    return np.asarray(change / (up[k] - down[k]))

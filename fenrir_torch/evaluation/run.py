@@ -22,7 +22,7 @@ from fenrir_torch.problem.observations import (
     known_variances,
 )
 from fenrir_torch.problem.probing import check_observable
-from fenrir_torch.problem.system import System
+from fenrir_torch.problem.system import FLOOR, System
 from fenrir_torch.quantities import Quantities
 from fenrir_torch.stepping.stepper import Stepper
 from fenrir_torch.support.arrays import Field, Floats, Indices, Mask, rounding
@@ -61,6 +61,8 @@ class Run:
     scale is linearised at the data instead, so that such a prediction is merely poor.
     """
 
+    floor = FLOOR
+
     def __init__(
         self, likelihood: Quantities, t: Any, u: Any, name: str = "", t0: float | None = None
     ) -> None:
@@ -77,6 +79,17 @@ class Run:
             )
         else:
             self.table = self._checked(u)
+        if not self.noise.plain:
+            self.floor = self.first.system.floor = FLOOR * self._depth()
+
+    def _depth(self) -> float:
+        """How far down the data go, on a scale such as the logarithm on which the smallest count as much."""
+        slopes = np.ma.array(self.noise.slopes(self.table).numpy(force=True), mask=self.table.isnan().cpu())
+        return (
+            max(float((slopes.min(-2) / slopes.max(-2)).filled(1.0).min()), 1e-100)
+            if slopes.count()
+            else 1e-60
+        )
 
     def settled(self) -> "Run":
         """For keeping: with what it needs of `first`, and without autograd's graph."""
@@ -112,7 +125,9 @@ class Run:
 
         vars(scaled)["__self__"] = likelihood  # the tracer verifies once for each owner
         observable = observable_of(likelihood) if linear or noise.plain else scaled
-        return bind(self.prior, self.t0, likelihood.backend, order, observable)
+        system = bind(self.prior, self.t0, likelihood.backend, order, observable)
+        system.floor = self.floor
+        return system
 
     def read(self, order: int | None = None, linear: bool = False) -> Reading:
         return Reading(

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.compiled.backend import COMPILED
-from fenrir_torch.compiled.places import tensors_of
+from fenrir_torch.compiled.places import COUNT, tensors_of, traced_of
 from fenrir_torch.compiled.plan import LimitPlan, Plan
+from fenrir_torch.compiled.tracing.inspection import paces_of
 from fenrir_torch.compiled.tracing.program import Traced, flattened
 from fenrir_torch.compiled.tracing.recording import Unsupported, record
 from fenrir_torch.compiled.tracing.vectors import TapedMap
@@ -28,7 +29,7 @@ from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats
 
-_FLOOR, _SCALED_FLOOR, _SEED = 1e-3, 1e-20, 1e-6  # see `Control`
+_SCALED_FLOOR, _SEED = 1e-20, 1e-6  # see `Control`; a poor start may fall far below the data
 
 
 def _retraced(traced: Any) -> Traced | None:
@@ -114,8 +115,7 @@ class Taped:
             found = self._limits[key] = plan, self._offset(plan.shape)
         flat = self._flat.copy()
         flat[self._places], slopes = self._numbers.with_slopes(x)
-        # On a scale such as the logarithm, the smallest values count as much as the largest.
-        floor = _FLOOR if run.noise.plain else _SCALED_FLOOR
+        floor = run.floor if run.noise.plain else min(_SCALED_FLOOR, 1e-3 * run.floor)
         control = Control(setting.tolerance, floor, min(floor, _SEED), part.sizes, setting.most)
         squares = found[0].squares(flat, slopes, np.hypot(x, self._variables.typical), control)
         squares.offset = found[1]
@@ -153,4 +153,12 @@ class Taped:
 
     def solve(self, x: Floats, setting: Setting) -> Solution:
         part = setting.parts[self._index]
-        return self._plan(part, "tracking")[0].solve(self._at(x, part)[0])
+        plan, flat, (field, _) = (
+            self._plan(part, "tracking")[0],
+            self._at(x, part)[0],
+            traced_of(self._problem),
+        )
+        found = plan.solve(flat)
+        return found._replace(
+            paces=paces_of(field.translation, flat[plan.ends[COUNT] :], part.grid, found.mean)
+        )

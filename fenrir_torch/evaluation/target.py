@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 LEVEL = "diffusion level"
 
-_NOISE_FLOOR = 1e-14  # of the data's mean square; noise-free data would send the variance to zero
+ROUNDING = 1e-31  # of the data's mean square: the least variance that float64 can show
 
 
 @contextmanager
@@ -50,6 +50,7 @@ class Target:
         priors: by name.
         leveled: the last variable is the level of κ, which multiplies each `Part.shape`.
         arguments: t and u, if the owner has a `forward` of its own.
+        least: the least automatic noise variance, over the data's mean square.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Target:
         priors: PriorsByName | None = None,
         leveled: bool = False,
         arguments: tuple[Any, Any] | None = None,
+        least: float = ROUNDING,
     ) -> None:
         self.runs, self.leveled, self.arguments = list(runs), leveled, arguments
         self.joint = owner is not runs[0].likelihood
@@ -73,10 +75,13 @@ class Target:
             if run.likelihood.is_automatic("noise_var") and run.likelihood.point_var is None
         ]:
             squares = np.concatenate([run.gaussian_table() ** 2 for run in noisy], None)
-            floor = _NOISE_FLOOR * (float(np.ma.masked_invalid(squares).mean() or 1.0))
+            floor = least * (float(np.ma.masked_invalid(squares).mean() or 1.0))
             fitted = noisy[0].likelihood.noise_var
             noise = Param(
-                like.new_tensor(max(1.0, 10 * floor) if fitted is None else max(fitted.item(), floor)), floor
+                like.new_tensor(
+                    max(1.0, 1e-13 * floor / least) if fitted is None else max(fitted.item(), floor)
+                ),
+                floor,
             )
             quantities.append(("noise_var", "noise", noise))
             automatic = [(noise, run.likelihood, "noise_var") for run in noisy]

@@ -123,6 +123,14 @@ class Variables:
     def mask(self, *roles: Role) -> Mask:
         return np.any([self._roles == role for role in (*roles, "")], 0)
 
+    def held_by(self, likelihood: nn.Module) -> Mask:
+        """Those of one run."""
+        with exclusive:  # another thread may have stand-ins in their places
+            own = {id(quantity) for _, quantity in estimated(likelihood)}
+        return np.repeat(
+            [id(item.quantity) in own for item in self.items], [math.prod(item.shape) for item in self.items]
+        )
+
     def twins(self) -> list[tuple[int, int]]:
         """The places of entries of a noise covariance that mirror each other."""
         return [

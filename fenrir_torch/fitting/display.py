@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fenrir_torch.fitting.intervals import intervals
+from fenrir_torch.fitting.intervals import Corrections, adjusted_errors, intervals
 from fenrir_torch.fitting.record import FitRecord
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_ROWS = 12  # for one tensor
-_HEADER = ("parameter", "estimate", "std. error", "95% interval")
+_ADJUSTED = (
+    "The intervals use the adjusted errors, which divide the squared residuals by n − p in place of n."
+)
+_HEADER = ("parameter", "estimate", "std. error", "adjusted", "95% interval")
 
 
 def as_text(result: FitRecord) -> str:
@@ -33,17 +36,18 @@ def as_html(result: FitRecord) -> str:
 def as_frame(result: FitRecord, level: float) -> "DataFrame":
     import pandas as pd
 
-    errors, ranges = result.errors, intervals(result, level)
+    errors, adjusted, ranges = result.errors, adjusted_errors(result), intervals(result, level)
     rows = {
         label: (
             value,
             errors[label],
             *ranges.get(label, (math.nan, math.nan)),
             _status(result, label, errors[label]),
+            adjusted[label],
         )
         for label, value in result.estimates.items()
     }
-    columns = ["estimate", "std_error", "lower", "upper", "note"]
+    columns = ["estimate", "std_error", "lower", "upper", "note", "adjusted_error"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
 
@@ -67,21 +71,18 @@ def interval_text(low: float, high: float) -> str:
 
 
 def _rows(result: FitRecord) -> list[tuple[str, ...]]:
-    estimates, errors, ranges = result.estimates, result.errors, intervals(result, 0.95)
+    estimates, errors, corrections = result.estimates, result.errors, Corrections(result)
     rows: list[tuple[str, ...]] = []
     for name, value in result.parameters.items():
         if np.size(value) > _MOST_ROWS:
-            rows.append((name, f"{np.size(value)} values", "", ""))
+            rows.append((name, f"{np.size(value)} values", "", "", ""))
             continue
         for index in np.ndindex(*np.shape(value)):
             label = name + (str(list(index)) if index else "")
-            if math.isfinite(error := errors[label]) and label in ranges:
-                precision = f"{error:.3g}", interval_text(*ranges[label])
-            else:
-                precision = (
-                    f"{error:.3g}" if math.isfinite(error) else _status(result, label, errors[label]) or "-",
-                    "-",
-                )
+            precision = [_status(result, label, error := errors[label]) or "-", "-", "-"]
+            if math.isfinite(error):
+                ends = interval_text(*corrections.interval(label, 0.95))
+                precision = [f"{error:.3g}", f"{corrections.error(label):.3g}", ends]
             rows.append((label, f"{estimates[label]:.6g}", *precision))
     return rows
 
@@ -89,6 +90,8 @@ def _rows(result: FitRecord) -> list[tuple[str, ...]]:
 def _status(result: FitRecord, label: str, error: float) -> str:
     if label in result.on_bound:
         return "on a bound"
+    if label in result.calibrated_only:
+        return "calibrated"
     if label in result.no_effect:
         return "no effect"
     return "undetermined" if math.isinf(error) else ""
@@ -99,7 +102,10 @@ def _remarks(result: FitRecord) -> list[str]:
         scope = f"{len(result.t0)} runs"
     else:
         scope = f"t0 = {result.t0:.10g}" + f", steps up to {result.step:.3g}" * math.isfinite(result.step)
+    scope += ", in the limit" * (result.objective == "limit")
     remarks = [f"NLL {result.nll:.3f} ({scope}, {result.backend} backend)", result.message]
+    if result.degrees_of_freedom is not None and result.covariance:
+        remarks.append(_ADJUSTED)
     if result.priors:
         remarks.append(f"Priors: {', '.join(f'{name} ~ {text}' for name, text in result.priors.items())}.")
     return [*remarks, *(f"Note: {note}" for note in result.notes)]

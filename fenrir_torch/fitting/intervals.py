@@ -1,13 +1,22 @@
 """Confidence intervals from the curvature at an optimum, corrected for small samples.
 
 Maximum likelihood divides the squared residuals by n where n − p is unbiased. With that undone and
-Student's t on n − p degrees of freedom, these are the exact intervals of a linear model.
+Student's t on n − p degrees of freedom, these are the exact intervals of a linear model. With several
+sources of uncertainty, a variance is split among them. Each part is corrected by itself, and their degrees
+of freedom combine as in Satterthwaite (1946).
 """
 
 import math
+import re
+from functools import cached_property
 
-from fenrir_torch.fitting.record import FitRecord
+import numpy as np
+
+from fenrir_torch.fitting.record import FitRecord, Source
+from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import as_number
+
+KNOWN = Source((), math.inf, 1.0)
 
 
 def as_level(level: float) -> float:
@@ -16,47 +25,125 @@ def as_level(level: float) -> float:
     return checked
 
 
-def quantile(result: FitRecord, level: float) -> float:
-    """How many unbiased standard errors lie on each side of an interval."""
+def is_noise(label: str) -> bool:
+    return label.partition("[")[0] == "noise_var"
+
+
+def sources_of(result: FitRecord) -> tuple[Source, ...]:
+    """The first is what is known."""
+    if result.noise_sources or (freedom := result.degrees_of_freedom) is None:
+        return result.noise_sources or (KNOWN,)
+    labels = tuple(filter(is_noise, result.labels))
+    return KNOWN, Source(labels, freedom, result.observations / freedom if freedom else 1.0)
+
+
+def quantiles(freedom: Floats | float, level: float) -> Floats:
+    """How many adjusted errors lie on each side of an interval."""
     from scipy.special import ndtri, stdtrit
 
-    tail, freedom = (1 + as_level(level)) / 2, result.degrees_of_freedom
-    if freedom is None:
-        return float(ndtri(tail))
-    return float(stdtrit(freedom, tail)) if freedom > 0 else math.inf
+    tail = (1 + as_level(level)) / 2
+    finite = np.where(np.greater(freedom, 0), stdtrit(freedom, tail), np.inf)
+    return np.where(np.isinf(freedom), ndtri(tail), finite)
 
 
-def inflation(result: FitRecord) -> float:
-    """The factor that takes the bias out of the fit's variances."""
-    freedom = result.degrees_of_freedom
-    return result.observations / freedom if freedom else 1.0
+class Corrections:
+    def __init__(self, result: FitRecord) -> None:
+        self.result, self.sources = result, sources_of(result)
+        self._inflation, self._freedom = np.array([(x.inflation, x.freedom) for x in self.sources]).T
+        self._of_noise = {label: k for k, source in enumerate(self.sources) for label in source.labels}
+        self._estimates, self._errors = result.estimates, result.errors
+
+    def source_of(self, label: str) -> int:
+        """Of a noise value."""
+        return self._of_noise.get(label, 0)
+
+    def shares(self, pulls: Floats) -> Floats:
+        """Each source's in the variance of some functions, given their covariances with the estimates."""
+        parts = np.zeros((*pulls.shape[:-1], len(self.sources)))
+        for k, source in enumerate(self.sources):
+            if source.places:
+                own = pulls[..., list(source.places)]
+                parts[..., k] = (own @ np.array(source.information) * own).sum(-1).clip(min=0)
+        parts[..., -1] += parts.sum(-1) == 0
+        return np.asarray(parts / parts.sum(-1, keepdims=True))
+
+    @np.errstate(all="ignore")
+    def adjusted(self, parts: Floats) -> tuple[Floats, Floats]:
+        """The unbiased sum of a variance's parts, one from each source, and its degrees of freedom."""
+        total = (parts := parts * self._inflation).sum(-1)
+        terms = np.where(parts > 0, (parts / total[..., None]) ** 2 / self._freedom, 0.0)
+        return total, 1 / terms.sum(-1)
+
+    @cached_property
+    def by_label(self) -> dict[str, tuple[float, float]]:
+        """The factor on each estimate's variance, and its degrees of freedom."""
+        labels = self.result.labels
+        pulls = np.zeros((len(labels), 0))
+        if self.result.noise_sources:
+            pulls = np.array(self.result.covariance or np.zeros((len(labels), len(labels))))
+        shares = self.shares(np.nan_to_num(pulls, nan=0.0, posinf=0.0))
+        for own, label in zip(shares, labels, strict=True):
+            if is_noise(label):
+                own[:] = np.arange(len(own)) == self.source_of(label)
+        return dict(zip(labels, np.stack(self.adjusted(shares), -1).tolist(), strict=True))
+
+    def error(self, label: str) -> float:
+        """That of a variance is for its unbiased estimate."""
+        factor = self.by_label.get(label, (1.0,))[0]
+        return self._errors[label] * factor ** (1.5 if is_noise(label) else 0.5)
+
+    def interval(self, label: str, level: float) -> tuple[float, float]:
+        result, value, error = self.result, self._estimates[label], self._errors[label]
+        lower, upper = low, high = result.bounds.get(label, (-math.inf, math.inf))
+        if label in result.bounds and 0 < error < math.inf and self.by_label[label][1] > 0:
+            factor, freedom = self.by_label[label]
+            if (pair := self._variances_beside(label)) is not None:
+                low, high = _covariance_interval(factor * value, factor * pair, freedom, level)
+            elif self.is_variance(label):
+                low, high = _variance_interval(factor * value, 2 * (value / error) ** 2 / factor, level)
+            else:
+                half = float(quantiles(freedom, level)) * self.error(label)
+                low, high = value - half, value + half
+        return min(max(low, lower), upper), max(min(high, upper), lower)
+
+    def is_variance(self, label: str) -> bool:
+        if label.partition("[")[0] == "diffusion":
+            return self.result.bounds[label][0] >= 0
+        return is_noise(label) and self._variances_beside(label) is None
+
+    def _variances_beside(self, label: str) -> float | None:
+        """For an entry off a covariance's diagonal, the product of the two deviations."""
+        if not (found := re.fullmatch(r"(noise_var.*)\[(\d+), (\d+)\]", label)) or found[2] == found[3]:
+            return None
+        matrix = np.array(self.result.parameters.get(found[1], 0.0))
+        if matrix.ndim != 2 or not np.array_equal(matrix, matrix.T):
+            return None
+        return math.sqrt(matrix.diagonal()[[int(found[2]), int(found[3])]].prod())
 
 
-def is_variance(result: FitRecord, label: str) -> bool:
-    return label.partition("[")[0] in ("noise_var", "diffusion") and result.bounds[label][0] >= 0
-
-
-def variance_interval(result: FitRecord, value: float, error: float, level: float) -> tuple[float, float]:
-    """The χ² interval, for the number of residuals that would give this standard error."""
+def _variance_interval(unbiased: float, freedom: float, level: float) -> tuple[float, float]:
     from scipy.special import chdtri
 
-    count = 2 * (value / error) ** 2
-    freedom = count / inflation(result)
     ends = [float(chdtri(freedom, tail)) for tail in ((1 - level) / 2, (1 + level) / 2)]
-    low, high = (value * count / end if end > 0 else math.inf for end in ends)
+    low, high = (unbiased * freedom / end if end > 0 else math.inf for end in ends)
     return (low, high) if freedom >= 1 else (0.0, high)
 
 
+def _covariance_interval(value: float, most: float, freedom: float, level: float) -> tuple[float, float]:
+    """It is the difference of two independent variances, whose intervals combine as in Ting et al. (1990)."""
+    low, high = _variance_interval(1.0, freedom, level)
+    plus, minus = (most + value) / 2, (most - value) / 2
+    return (
+        value - math.hypot(plus * (1 - low), minus * (high - 1)),
+        value + math.hypot(plus * (high - 1), minus * (1 - low)),
+    )
+
+
+def adjusted_errors(result: FitRecord) -> dict[str, float]:
+    corrections = Corrections(result)
+    return {label: corrections.error(label) for label in result.estimates}
+
+
 def intervals(result: FitRecord, level: float) -> dict[str, tuple[float, float]]:
-    width, errors = quantile(result, level) * math.sqrt(inflation(result)), result.errors
-    found = {}
-    for label, value in result.estimates.items():
-        lower, upper = result.bounds.get(label, (-math.inf, math.inf))
-        if label not in result.bounds or not 0 < width * errors[label] < math.inf:
-            low, high = lower, upper
-        elif is_variance(result, label):
-            low, high = variance_interval(result, value, errors[label], level)
-        else:
-            low, high = value - width * errors[label], value + width * errors[label]
-        found[label] = (min(max(low, lower), upper), max(min(high, upper), lower))
-    return found
+    corrections, level = Corrections(result), as_level(level)
+    return {label: corrections.interval(label, level) for label in result.estimates}

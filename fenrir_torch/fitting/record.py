@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+ONE_SOLUTION = ("fenrir", "limit")  # the objectives under which one solution of the ODE is fitted
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -44,6 +46,25 @@ class Undetermined:
     covariance: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
 
+@dataclass(frozen=True)
+class Source:
+    """One source of the estimates' uncertainty: an estimated noise variance or covariance, or what is known.
+
+    Attributes:
+        labels: the noise's; none for known variances and priors.
+        freedom: its degrees of freedom.
+        inflation: the factor that takes the bias out of it; n/(n − p) if it is the only one.
+        places: among the result's labels, the model's values that it tells about.
+        information: what it tells about those.
+    """
+
+    labels: tuple[str, ...]
+    freedom: float
+    inflation: float
+    places: tuple[int, ...] = field(default=(), repr=False)
+    information: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitRecord:
     parameters: dict[str, Any]
@@ -75,6 +96,8 @@ class FitRecord:
     no_effect: tuple[str, ...] = ()
     priors: dict[str, str] = field(default_factory=dict)
     log_prior: float = 0.0
+    calibrated_only: tuple[str, ...] = ()
+    noise_sources: tuple[Source, ...] = field(default=(), repr=False)
 
     @property
     def estimates(self) -> dict[str, float]:

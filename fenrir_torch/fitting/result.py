@@ -19,8 +19,8 @@ class FitResult(FitRecord):
 
     Attributes:
         parameters: every estimated quantity by name, such as `alpha`, `y0[1]` or `noise_var`.
-        standard_errors: the same names. inf where the data do not determine a value, and NaN where
-            none applies; `notes` says why.
+        standard_errors: the same names, by maximum likelihood; see also `adjusted_errors`. inf where the
+            data do not determine a value, and NaN where none applies; `notes` says why.
         nll: the negative log marginal likelihood at `parameters`.
         converged: whether this is an optimum and, if the fit chose the step, refinement confirmed it.
         message: why the fit ended.
@@ -31,7 +31,8 @@ class FitResult(FitRecord):
         backend: "compiled" or "torch".
         evaluations: of the objective, with or without its gradient.
         seconds: wall time.
-        objective: what `nll` is: "fenrir", unless chaos or the strategy chose "tracking" or "dalton".
+        objective: what `nll` is: "fenrir"; its "limit" as κ → 0, where no affordable grid would do; or
+            "tracking" or "dalton", if chaos or the strategy chose those.
         gradients: how many of the evaluations had a gradient.
         starts: how many starts the search made.
         optima: where they ended, the best first.
@@ -50,6 +51,8 @@ class FitResult(FitRecord):
         no_effect: the labels that do not change the likelihood.
         priors: as text, by name. If there are any, the fit maximised `log_prior − nll`.
         log_prior: their log density at `parameters`.
+        calibrated_only: the labels that were set to cover the solver's error, and not estimated.
+        noise_sources: what the corrections for small samples rest on, unless one variance is all there is.
     """
 
     @property
@@ -60,6 +63,14 @@ class FitResult(FitRecord):
         deviations = np.sqrt(np.diag(covariance))
         with np.errstate(invalid="ignore"):
             return (covariance / deviations / deviations[:, None]).clip(-1, 1)
+
+    @property
+    def adjusted_errors(self) -> dict[str, float]:
+        """`errors`, without the bias of a noise that was estimated from few data. `intervals` uses these.
+
+        For one noise variance they are √(n/(n − p)) times as large, as in R, lmfit and NIST's tables.
+        """
+        return intervals.adjusted_errors(self)
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """A confidence interval for each label, in natural units and within its bounds.
@@ -79,7 +90,7 @@ class FitResult(FitRecord):
         return {name: _strict(value) for name, value in asdict(self).items()}
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas DataFrame with a row for each label: estimate, std_error, lower, upper and note."""
+        """A DataFrame with a row for each label: estimate, std_error, lower, upper, note, adjusted_error."""
         return display.as_frame(self, level)
 
     def _repr_html_(self) -> str:

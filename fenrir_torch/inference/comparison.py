@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fenrir_torch.errors import AccuracyWarning, warn
+from fenrir_torch.fitting.intervals import sources_of
+from fenrir_torch.fitting.record import ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.support.checks import brief
 
@@ -53,8 +55,11 @@ def compare(results: Mapping[Any, FitResult]) -> "DataFrame":
 
 
 def likelihood_ratio_test(smaller: FitResult, larger: FitResult) -> LikelihoodRatio:
-    """Wilks's χ² test of a model against a larger one that contains it. The nesting is not checked."""
-    from scipy.special import chdtrc
+    """The test of a model against a larger one that contains it. The nesting is not checked.
+
+    With known noise it is Wilks's χ² test, and with one estimated variance the F test. With more, the F
+    test's distribution is scaled to the statistic's mean, after Bartlett (1937).
+    """
 
     _require_comparable({"smaller": smaller, "larger": larger})
     if (freedom := _count(larger) - _count(smaller)) < 1:
@@ -74,14 +79,42 @@ def likelihood_ratio_test(smaller: FitResult, larger: FitResult) -> LikelihoodRa
     if any(result.undetermined or result.no_effect for result in (smaller, larger)):
         notes.append("Some values are not determined by the data, so the degrees of freedom may be wrong.")
     statistic = max(2 * (smaller.nll - larger.nll), 0.0)
-    return LikelihoodRatio(statistic, freedom, float(chdtrc(freedom, statistic)), " ".join(notes))
+    return LikelihoodRatio(statistic, freedom, _p_value(statistic, freedom, smaller, larger), " ".join(notes))
+
+
+def _p_value(statistic: float, extra: int, smaller: FitResult, larger: FitResult) -> float:
+    from scipy.special import chdtrc, digamma, fdtrc
+
+    if (left := larger.degrees_of_freedom) is None:
+        return float(chdtrc(extra, statistic))
+    if not left:  # it can pass through all the data
+        return 1.0
+    mean = max(extra + _excess(larger) - _excess(smaller), extra)
+    count = mean / (digamma((left + extra) / 2) - digamma(left / 2))
+    return float(fdtrc(extra, left, math.expm1(min(statistic / count, 700)) * left / extra))
+
+
+def _excess(result: FitResult) -> float:
+    """By how much twice a true model's gain in log likelihood exceeds, on average, what it estimates."""
+    from scipy.special import digamma
+
+    total = 0.0
+    for source in sources_of(result)[1:]:
+        size, count = (
+            math.isqrt(len(source.labels)) if result.noise_sources else 1,
+            source.freedom * source.inflation,
+        )
+        if source.freedom > size - 0.5:
+            logs = digamma((source.freedom - np.arange(size)) / 2) - math.log(count / 2)
+            total -= count * logs.sum() + size * (count - source.freedom) + size * (size + 1) / 2
+    return total
 
 
 def _count(result: FitResult) -> int:
     """The estimated numbers. Those that mirror each other in a noise covariance are one."""
     noises = (np.array(value) for name, value in result.parameters.items() if name.startswith("noise_var"))
     sizes = (len(noise) for noise in noises if noise.ndim == 2 and np.array_equal(noise, noise.T))
-    return len(result.labels) - sum(math.comb(size, 2) for size in sizes)
+    return len(result.labels) - len(result.calibrated_only) - sum(math.comb(size, 2) for size in sizes)
 
 
 def _require_comparable(results: Mapping[Any, FitResult]) -> None:
@@ -101,7 +134,9 @@ def _require_comparable(results: Mapping[Any, FitResult]) -> None:
                 f"{result.observations} values), so their likelihoods cannot be compared. For noise on a "
                 "log scale, pass the same u with noise='lognormal'"
             )
-        if result.objective != reference.objective:
+        if result.objective != reference.objective and {result.objective, reference.objective} != {
+            *ONE_SOLUTION
+        }:
             raise ValueError(
                 f"{first!r} ended with the objective {reference.objective!r} and {name!r} with "
                 f"{result.objective!r}, which cannot be compared; fit both with one strategy"

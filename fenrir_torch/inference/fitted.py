@@ -5,9 +5,11 @@ from typing import Any, cast
 import numpy as np
 
 from fenrir_torch.evaluation.following import part_of
+from fenrir_torch.evaluation.limit import for_snapshot, on_knots
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.fitting.result import FitResult
+from fenrir_torch.fitting.search.noise import is_noiseless
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.objective import Objective, target_of
@@ -29,7 +31,8 @@ def check_fit(likelihood: Any, result: Any) -> dict[str, FenrirLikelihood]:
             "the fit ended with the tracking objective, as for a chaotic solution; profiles, predictions "
             "and samples need one trajectory that follows the data. Use result.intervals()"
         )
-    if any(x is None for run in runs.values() for x in (run.prior.t0, run.prior.step, run.prior.diffusion)):
+    needed = ("t0",) if result.objective == "limit" else ("t0", "step", "diffusion")
+    if any(getattr(run.prior, name) is None for run in runs.values() for name in needed):
         raise ValueError(f"{_NOT_ITS_FIT}, which has not been fitted; pass the one that was given to fit")
     return runs
 
@@ -53,11 +56,18 @@ class Fitted:
             raise ValueError("t and u are not the data that result was fitted to; pass the same ones")
         self.variables, self.labels = target.variables, target.variables.labels()
         self.x, self.free = values_of(result, self.labels), target.variables.mask("model", "noise")
-        with self.variables.at(self.x):
-            setting = Setting(tuple(map(part_of, target.runs)), criterion=cast(Criterion, result.objective))
+        if result.objective == "limit":
+            setting = for_snapshot(target, self.x, on_knots(target, self.x), 0.002)
+        else:
+            with self.variables.at(self.x):
+                setting = Setting(
+                    tuple(map(part_of, target.runs)), criterion=cast(Criterion, result.objective)
+                )
         self.objective = Objective.on(target, setting)
         self.nll = Objective.on(target.changed(priors=None), setting).value(self.x)
-        if not abs(self.nll - result.nll) <= _SAME_NLL + 1e-9 * abs(result.nll):
+        if not abs(self.nll - result.nll) <= _SAME_NLL + 1e-9 * abs(result.nll) and not is_noiseless(
+            self.objective, self.x
+        ):
             raise ValueError(
                 f"{_NOT_ITS_FIT}: its NLL is {result.nll:.6g}, but the likelihood gives {self.nll:.6g} at "
                 "the same values; fit again after changing the model"

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fenrir_torch.evaluation.limit import for_search
+from fenrir_torch.evaluation.limit import for_search, sensitivities
 from fenrir_torch.evaluation.priors import matching
 from fenrir_torch.fitting import intervals
+from fenrir_torch.fitting.intervals import Corrections
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
@@ -93,7 +94,12 @@ class _Profiler:
         usable = np.isfinite([errors[label] for label in fitted.labels]) & (variables.lower >= 0)
         variables.typical = np.where(usable, fitted.x, variables.typical)
         self.coordinates = Coordinates(variables)
-        self.shape = measure_curvature(fitted.objective, fitted.x, fitted.free, self.coordinates)
+        self.corrections, setting = Corrections(result), fitted.objective.setting
+        squares = None if setting.linear else sensitivities(fitted.objective.target, fitted.x, setting)
+        self.shape = measure_curvature(
+            fitted.objective, fitted.x, fitted.free, self.coordinates, False, squares
+        )
+        self._twin = {a: b for pair in self.coordinates.twins for a, b in (pair, pair[::-1])}
 
     def profile(self, index: int) -> Profile:
         points, ends, notes = [self.best], [], []
@@ -102,7 +108,11 @@ class _Profiler:
             walked, end = self._walk(index, sign, bound)
             points += walked
             ends.append(bound if end is None else end)
-            if end is not None and grids.breaks_down(self.fitted.objective, walked[-1].x):
+            if (
+                end is not None
+                and self.result.objective != "limit"
+                and grids.breaks_down(self.fitted.objective, walked[-1].x)
+            ):
                 notes.append(
                     f"Unreliable {side}: the fit's steps are too long there; fit with a shorter step."
                 )
@@ -122,15 +132,16 @@ class _Profiler:
 
     def _threshold(self, label: str, sign: int) -> float:
         """The root at an end of the interval; as in `FitResult.intervals`, exact for a linear model."""
-        result, width = self.result, intervals.quantile(self.result, self.level)
-        if not result.degrees_of_freedom:
+        (factor, freedom), value = self.corrections.by_label[label], self.result.estimates[label]
+        width, error = float(intervals.quantiles(freedom, self.level)), self.result.errors[label]
+        if not 0 < freedom < math.inf:
             return width
-        value, error = result.estimates[label], result.errors[label]
-        if intervals.is_variance(result, label) and 3 * error < 2 * value:
-            ratio = intervals.variance_interval(result, value, error, self.level)[sign > 0] / value
-            excess = 2 * (value / error) ** 2 * (math.log(ratio) + 1 / ratio - 1)
-            return max(math.sqrt(excess) if sign * (ratio - 1) > 0 else 0.0, 0.1)
-        return math.sqrt(result.observations * math.log1p(width**2 / result.degrees_of_freedom))
+        if self.corrections.is_variance(label) and 3 * error < 2 * value:
+            ratio = self.corrections.interval(label, self.level)[sign > 0] / value
+            if 0 < ratio < math.inf:
+                excess = 2 * (value / error) ** 2 * (math.log(ratio) + 1 / ratio - 1)
+                return max(math.sqrt(excess) if sign * (ratio - 1) > 0 else 0.0, 0.1)
+        return math.sqrt(factor * freedom * math.log1p(width**2 / freedom))
 
     def _root(self, point: _Point) -> float:
         return math.sqrt(2 * max(point.nll - self.best.nll, 0.0))
@@ -185,9 +196,8 @@ class _Profiler:
     def _refitted(self, index: int, value: float, known: list[_Point]) -> _Point:
         """The optimum with one value fixed, from the last known point or the line through two."""
         coordinates, free = self.coordinates, self.fitted.free.copy()
-        free[index] = False
-        held = known[-1].x.copy()
-        held[index] = value
+        held, both = known[-1].x.copy(), [index, self._twin.get(index, index)]
+        free[both], held[both] = False, value
         first, last, wanted = (coordinates.unconstrained(x) for x in (known[0].x, known[-1].x, held))
         starts = [held]
         if last[index] != first[index]:

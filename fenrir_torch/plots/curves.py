@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from fenrir_torch.fitting import intervals
+from fenrir_torch.fitting.record import ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.inference import Band, Prediction, predict
+from fenrir_torch.inference import Band, Prediction
+from fenrir_torch.inference.prediction import predictions
 from fenrir_torch.joint import Likelihood, data_in, runs_in
 from fenrir_torch.noise import FAMILIES, Noise
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
@@ -44,7 +45,7 @@ def plot_fit(
     shows, as far as the axes go. Several runs get one for each run and column, by default up to 36.
     """
     shown = _runs(likelihood, result, t, u, labels, level, runs)
-    hidden = [] if shown[0].name or result.objective != "fenrir" else shown[0].hidden()
+    hidden = [] if shown[0].name or result.objective not in ONE_SOLUTION else shown[0].hidden()
     if axes is not None and not hasattr(axes, "add_subplot"):
         hidden = hidden[: max(0, np.size(axes) - len(shown[0].labels))]
     drawn = _panels(axes, shown, time, len(hidden))
@@ -169,25 +170,27 @@ class _Run:
             parts.append(np.geomspace(self.linear_to / 10, last, count))
         return np.unique(np.concatenate(parts).clip(self.t0, last))
 
-    @cached_property
-    def curve(self) -> Prediction:
-        at = self._times()
-        if not self.result.covariance:  # then there is no band to draw
-            with torch.no_grad():
-                states = self.likelihood.posterior(self.t, self.u.reshape(-1, *self.u.shape[-2:])[0], at).mean
-                y, seen = states.numpy(force=True), self.likelihood.observe(at, states).numpy(force=True)
-            return Prediction(at, Band(y, y, y), Band(seen, seen, seen))
-        found = predict(self.whole, self.result, {self.name: at} if self.name else at, level=self.level)
-        return Prediction(at, found.states[self.name], found.observed[self.name]) if self.name else found
+    def _predicted(self, at: np.ndarray, *noises: bool) -> list[Prediction]:
+        found = predictions(self.whole, self.result, {self.name: at} if self.name else at, self.level, noises)
+        return [Prediction(at, x.states[self.name], x.observed[self.name]) if self.name else x for x in found]
 
     @cached_property
     @np.errstate(all="ignore")
-    def noisy(self) -> Band:
-        """As from `predict(noise=True)`, without differentiating the solution a second time."""
-        mean, _, upper = self.curve.observed
-        width = intervals.quantile(self.result, self.level) * math.sqrt(intervals.inflation(self.result))
-        half = np.hypot(self._scaled(upper) - self._scaled(mean), width * np.sqrt(self._noise()))
-        return Band(mean, *(np.where(np.isnan(end), mean, end) for end in self._around(mean, half)))
+    def _curves(self) -> list[Prediction]:
+        """Without noise, and with it."""
+        at = self._times()
+        if self.result.covariance:
+            return self._predicted(at, False, self.likelihood.noise_var is not None)
+        with torch.no_grad():  # then there is no band to draw
+            states = self.likelihood.posterior(self.t, self.u.reshape(-1, *self.u.shape[-2:])[0], at).mean
+            y, seen = states.numpy(force=True), self.likelihood.observe(at, states).numpy(force=True)
+        half = NormalDist().inv_cdf((1 + self.level) / 2) * np.sqrt(self._noise())
+        ends = [np.where(np.isnan(end), seen, end) for end in self._around(seen, half)]
+        return [Prediction(at, Band(y, y, y), band) for band in (Band(seen, seen, seen), Band(seen, *ends))]
+
+    @property
+    def curve(self) -> Prediction:
+        return self._curves[0]
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         """On the scale on which the noise is Gaussian."""
@@ -211,7 +214,7 @@ class _Run:
         t, u = np.broadcast_arrays(self.t, self.u[..., column])
         style: dict[str, Any] = {"color": "0.2", "markersize": 4 if u.size < 200 else 1.5, "zorder": 3}
         percent = f"{100 * self.level:g}%"
-        if self.result.objective != "fenrir":
+        if self.result.objective not in ONE_SOLUTION:
             label = f"data; {_NO_CURVE.format(self.result.objective)}"
             axes.plot(t.ravel(), u.ravel(), "o", label=label, **style)
             self._mark_time(axes)
@@ -229,7 +232,9 @@ class _Run:
         self._band(axes, self.curve.observed, column, "C0", 0.35, f"{percent} band of the curve")
         if self.likelihood.noise_var is not None and self.known is None:
             given = "" if self.result.covariance else ", were the estimates exact"
-            self._band(axes, self.noisy, column, "C0", _FAINT, f"{percent} of new observations{given}")
+            self._band(
+                axes, self._curves[1].observed, column, "C0", _FAINT, f"{percent} of new observations{given}"
+            )
         self._mark_time(axes)
 
     def _band(
@@ -254,14 +259,16 @@ class _Run:
     @torch.no_grad()
     def residuals(self) -> np.ndarray:
         likelihood = self.likelihood
-        states = likelihood.posterior(self.t, self.u).mean
-        fitted = likelihood.observe(self.t, states).numpy(force=True)
+        if self.result.objective == "limit" and self.result.covariance:
+            fitted = self._predicted(self.t, False)[0].observed.mean
+        else:
+            fitted = likelihood.observe(self.t, likelihood.posterior(self.t, self.u).mean).numpy(force=True)
         variances = self._noise() + (0.0 if self.known is None else self.known)
         with np.errstate(all="ignore"):
             return (self._scaled(self.u) - self._scaled(fitted)) / np.sqrt(variances)
 
     def draw_residuals(self, axes: "Axes", column: int) -> None:
-        if self.result.objective != "fenrir":
+        if self.result.objective not in ONE_SOLUTION:
             remark(axes, f"No residuals: {_NO_CURVE.format(self.result.objective)}.")
             return
         t, residuals = np.broadcast_arrays(self.t, self.residuals[..., column])

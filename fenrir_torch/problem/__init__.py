@@ -134,6 +134,7 @@ class Solution(NamedTuple):
     corrections: Floats  # (..., N + 1, d), what the ODE update added to the mean: about the local error
     misfit: Floats  # (...), mean squared standardised ODE residual: κ times this is the quasi-ML diffusion
     residuals: Floats  # (..., M), the observations minus what the mean predicts; NaN where missing
+    paces: Floats | None = None  # (N,), how many steps each should be, to follow the field's terms in t
 
 
 NumericField = Callable[[float, Floats], Floats]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fenrir_torch.problem import Grid
 from fenrir_torch.problem.mesh import Mesh
-from fenrir_torch.support.arrays import Floats, Indices, rounding
+from fenrir_torch.support.arrays import Floats, Indices, aligned_with, rounding
 
 MAX_STEPS = 5_000_000
 
@@ -89,6 +89,7 @@ def build_grid(
 
 def with_outputs(grid: Grid, times: Floats) -> Grid:
     """The same solver, with passive nodes at the `times` that lie between its own."""
+    times = aligned_with(times, grid.times[grid.restarts])
     apart = np.abs(grid.times[locate(grid, times)] - times) > rounding(times)
     extra = distinct(grid.times[0], times[apart])[1:]
     extra = extra[extra < grid.times[-1]]

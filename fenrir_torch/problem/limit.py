@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,16 @@ class Control(NamedTuple):
     most: int  # steps
 
 
+Arrival = Literal["done", "stuck", "too long"]
+
+
 class Flight(NamedTuple):
     """The ODE alone."""
 
     times: Floats  # the ends of its steps
     largest: Floats  # (d,), the magnitudes that the states reached
-    end: Floats  # (d,)
+    end: Floats  # (d,), as far as it got
+    outcome: Arrival
 
 
 def scaled_rows(matrix: Matrix, factors: Floats) -> Matrix:

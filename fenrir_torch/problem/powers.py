@@ -1,7 +1,7 @@
-"""Fields that raise a state to a fractional or estimated power while it is zero, as a Hill term may.
+"""Roots and fractional powers of a state that reaches zero, in a field that cannot be traced.
 
-The solution then lacks its higher derivatives at t0, and autograd gives NaN for them. Such a field is
-run with the power held at zero there, so its share of the Taylor expansion is left out.
+Such a field runs with the power held at zero from there down, as `compiled.tracing.edges` does for the
+others. Autograd would give NaN for its derivatives.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,13 @@ _POWERS = {torch.pow, Tensor.pow, Tensor.__pow__, torch.float_power}
 _ROOTS = {torch.sqrt, Tensor.sqrt}
 
 
+def power(base: Tensor, exponent: Tensor) -> Tensor:
+    """Torch's own loses the second derivatives by an exponent that is exactly 1 or 2."""
+    positive = base > 0
+    smooth = (exponent * torch.where(positive, base, 1.0).log()).exp()
+    return torch.where(positive, smooth, torch.where(positive, 1.0, base) ** exponent.detach())
+
+
 def _fractional(func: Callable[..., Any], args: Any) -> tuple[Tensor, Any] | None:
     """The base and exponent, if this call is such a power."""
     if func in _ROOTS and args:
@@ -31,13 +38,14 @@ def _fractional(func: Callable[..., Any], args: Any) -> tuple[Tensor, Any] | Non
 
 class _Watch(TorchFunctionMode):
     def __init__(self) -> None:
-        self.bases: list[Tensor] = []
+        self.any, self.bases = False, list[Tensor]()
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if (power := _fractional(func, args)) and ((power[0] == 0) & (power[1] > 0)).any():
-            self.bases.append(power[0])
+        if (found := _fractional(func, args)) is not None:
+            self.any = True
+            self.bases += [found[0]] * bool(((found[0] == 0) & (found[1] > 0)).any())
         return func(*args, **(kwargs or {}))
 
 
@@ -45,27 +53,21 @@ class _Guard(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if (power := _fractional(func, args)) is None:
+        if (found := _fractional(func, args)) is None:
             return func(*args, **(kwargs or {}))
-        base, exponent = power
+        base, exponent = found
         exponent = exponent if isinstance(exponent, Tensor) else torch.tensor(exponent, dtype=torch.float64)
         # The solver's error may put a state just below zero, where a fractional power is NaN too.
         flat = ((base == 0) | ((base < 0) & (exponent != exponent.round()))) & (exponent > 0)
-        exponent = torch.where(base < 0, exponent.round(), exponent)  # there it has no derivative
-        return torch.where(flat, 0.0, torch.where(flat, 1.0, base) ** exponent)
+        return torch.where(flat, 0.0, power(torch.where(flat, 1.0, base), exponent))
 
 
-def starts_singular(field: Field, t: Tensor, y0: Tensor) -> bool:
-    """Whether such a power has the base zero at the start, and that base depends on t or y."""
+def guarded(field: Field, t: Tensor, y0: Tensor) -> tuple[Field, bool]:
+    """And whether such a power has the base zero at the start, and that base depends on t or y."""
     with torch.inference_mode(False), torch.enable_grad():
         arguments = [x.detach().clone().requires_grad_() for x in (t, y0)]
         with _Watch() as watch:
             field(arguments[0].clone(), arguments[1].clone())
         bases = [base.sum() for base in watch.bases if base.requires_grad]
-        return bool(bases) and any(
-            g is not None for g in torch.autograd.grad(bases, arguments, allow_unused=True)
-        )
-
-
-def guarded(field: Field) -> Field:
-    return under(_Guard, field)
+        slopes = torch.autograd.grad(bases, arguments, allow_unused=True) if bases else ()
+    return under(_Guard, field) if watch.any else field, any(slope is not None for slope in slopes)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.errors import StartError
 from fenrir_torch.problem.precision import in_float64
 from fenrir_torch.support.arrays import Field
-from fenrir_torch.support.checks import brief, broadcast_batches, is_finite
+from fenrir_torch.support.checks import broadcast_batches
 
 # Runs a field once, and returns what the backend keeps of that with the field's value.
 Evaluate = Callable[[Field, Tensor, Tensor], tuple[Any, Any]]
@@ -60,7 +59,7 @@ def probe_field(field: Field, owner: nn.Module, t: Tensor, y0: Tensor, evaluate:
             "join the slopes with torch.stack([...], -1)"
         )
     if slope.shape == y0.shape:
-        return _require_finite(probe, t)
+        return probe
     if slope.shape[:-1].numel() > 1 and (found := _probe_batches(field, t, y0, evaluate, [slope.shape[:-1]])):
         return found
     raise ValueError(
@@ -95,14 +94,5 @@ def _probe_batches(
         except (RuntimeError, ValueError, IndexError):
             continue
         if isinstance(probe.value, Tensor) and probe.value.shape == expanded.shape:
-            return _require_finite(probe, t)
+            return probe
     return None
-
-
-def _require_finite(probe: Probe, t: Tensor) -> Probe:
-    if not is_finite(probe.value):
-        raise StartError(
-            f"vector_field must be finite at the start, but at t0={brief(t)} and y0={brief(probe.y)} "
-            f"it returns {brief(probe.value)}: NaN or inf"
-        )
-    return probe

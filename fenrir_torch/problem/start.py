@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from fenrir_torch.errors import StartError
 from fenrir_torch.events import dose_table
 from fenrir_torch.quantities import Quantities
-from fenrir_torch.support.arrays import Floats, rounding
+from fenrir_torch.support.arrays import Floats, aligned_with, rounding
 from fenrir_torch.support.checks import as_float64, brief, broadcast_batches, is_finite, require_positive
 
 
@@ -28,7 +29,11 @@ def read_start(prior: Quantities, t0: float) -> Start:
     times, jumps = dose_table(scheduled, t0, y0, prior.state_names)
     broadcast_batches(y0=y0.shape[:-1], doses=jumps.shape[:-2])
     moving = any(as_float64(dose.time, "a dose's time").requires_grad for dose in scheduled)
-    return Start(y0 + y0.new_tensor(times <= t0 + rounding(times)) @ jumps, (times, jumps), moving)
+    return Start(
+        y0 + y0.new_tensor(aligned_with(times, np.array([t0])) <= t0 + rounding(times)) @ jumps,
+        (times, jumps),
+        moving,
+    )
 
 
 def checked_start(prior: Quantities, t0: float, diffusion: Tensor | None) -> Start:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -23,14 +24,37 @@ from fenrir_torch.problem import (
 )
 from fenrir_torch.problem.grid import Spacing, build_grid, distinct, locate
 from fenrir_torch.problem.mesh import Mesh, ramp
-from fenrir_torch.support.arrays import Field, Floats, rounding
+from fenrir_torch.support.arrays import Field, Floats, aligned_with, rounding
 from fenrir_torch.support.memo import Memo
 
-NEGLIGIBLE = 1e-60  # a variance per step, relative to the state squared, at which the solver counts as exact
+FLOOR = 1e-3  # of a state's size: smaller values are not resolved to their own precision
+NEGLIGIBLE = 1e-100  # a variance per step, relative to the state squared, at which the solver counts as exact
 
 _FIRST_STEP = 1e-7  # after a singular start, as a share of the others
 
 _grids: Memo[Grid] = Memo(count=16, room=2**24)
+
+
+class Terms(Protocol):
+    """What a traced field's formulas tell. A path is (..., times, d)."""
+
+    @property
+    def continued(self) -> bool:
+        """Whether it is continued beyond an edge of its domain."""
+
+    def numbers(self) -> Floats:
+        """All that it depends on, apart from t and y."""
+
+    def paces(self, grid: Grid, path: Floats) -> Floats | None:
+        """For each step, how many it would take to follow the terms in t."""
+
+    def beyond(self, times: Floats, path: Floats) -> tuple[float, str] | None:
+        """When a path is first well beyond an edge, and of which term."""
+
+    def undefined(self, t: float, y: Floats, before: tuple[float, Floats] | None = None) -> str | None:
+        """A term that is not finite at a point, or has a pole on the way from the one `before`."""
+
+    def is_finite(self, t: float, y: Floats) -> bool: ...
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
@@ -38,6 +62,8 @@ class System:
     backend: Backend
     field: Field
     tapes: Field | None  # the field as the tracer has it, whichever the backend
+    terms: Terms | None
+    names: Sequence[str] | None  # of the states
     y0: Tensor  # with any dose at t0
     t0: float
     order: int
@@ -52,13 +78,18 @@ class System:
     observable: Field | None
     observed: int  # p
     diffusion: Tensor | None  # the prior's
+    floor: float = FLOOR
 
     def numeric_field(self) -> NumericField:
         return self.backend.on_arrays(self.field, self.y0)
 
     def knots(self, times: Floats) -> Floats:
         """t0, the times, and the switches among them."""
-        return distinct(self.t0, np.append(times, self._switches_until(times)))
+        return distinct(self.t0, np.append(self.aligned(times), self._switches_until(times)))
+
+    def aligned(self, times: Floats) -> Floats:
+        """A time in float32 that is meant to be that of a dose becomes so."""
+        return aligned_with(times, np.append(self.switches, self.t0))
 
     def grid(self, times: Floats, spacing: Spacing, split: int = 1) -> Grid:
         self._require_cover(times)
@@ -84,8 +115,8 @@ class System:
             table.require_cover(self.t0, float(times.max()))
 
     def _switches_until(self, times: Floats) -> Floats:
-        slack = rounding(self.switches)
-        return self.switches[(self.switches >= self.t0 - slack) & (self.switches <= times.max() + slack)]
+        slack, last = rounding(self.switches), self.aligned(times).max()
+        return self.switches[(self.switches >= self.t0 - slack) & (self.switches <= last + slack)]
 
     def diffusion_for(self, grid: Grid, variance: Floats | float) -> Tensor:
         """The κ under which a longest step adds about this variance to each state."""
@@ -141,7 +172,8 @@ class System:
     def solve(
         self, grid: Grid, diffusion: Tensor | None = None, observations: Observations | None = None
     ) -> Solution:
-        return self.backend.solve(self.problem(grid, diffusion, observations, "tracking"))
+        found = self.backend.solve(self.problem(grid, diffusion, observations, "tracking"))
+        return found._replace(paces=None if self.terms is None else self.terms.paces(grid, found.mean))
 
     def calibrated_diffusion(self, grid: Grid, sizes: Floats | float) -> Tensor:
         """The κ that the ODE's residuals call for, by quasi-maximum likelihood, in proportion to sizes²."""

@@ -5,6 +5,7 @@ integrator that picks its own steps, stiff or not, does.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,14 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenrir_torch.errors import UnsolvableError
 from fenrir_torch.problem import NumericField, Problem
-from fenrir_torch.problem.limit import Control, Flight
+from fenrir_torch.problem.limit import Arrival, Control, Flight
 from fenrir_torch.problem.mesh import at_ends, neighbourhood
 from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats
-
-FLOOR = 1e-3  # of a state's size: smaller values are not resolved to their own precision
 
 _MOST_STEPS = 100_000
 _LARGEST = 1e100
@@ -28,12 +26,18 @@ _LARGEST = 1e100
 class Pilot(NamedTuple):
     times: Floats
     steps: Floats  # at those times
-    sizes: Floats  # (d,), never zero
+    largest: Floats  # (d,), the magnitudes that the states reach
+
+    @property
+    def sizes(self) -> Floats:
+        return usable(self.largest)
 
 
 def usable(sizes: Floats) -> Floats:
-    """A state that stays at zero borrows the others' size."""
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0).clip(1 / _LARGEST, _LARGEST)
+    """A state that stays at zero borrows the least of the others' sizes, so that it can disturb none."""
+    return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if (sizes > 0).any() else 1.0).clip(
+        1 / _LARGEST, _LARGEST
+    )
 
 
 def fly(system: System, end: float, most: int, rough: bool = False) -> Pilot | None:
@@ -41,15 +45,10 @@ def fly(system: System, end: float, most: int, rough: bool = False) -> Pilot | N
 
     With `rough`, only its sizes are of use.
     """
-    y0, solve = system.y0.numpy(force=True), _solver(system, end)
-    sizes = usable(np.abs(y0).reshape(-1, y0.shape[-1]).max(0))
-    # The first pass only finds the sizes, so it must resolve states far below the initial ones.
-    for tolerance, seed in ((1e-3, 1e-9), (1e-5, FLOOR))[
-        0 if rough or (y0 == 0).any() else 1 : 1 if rough else 2
-    ]:
-        if not (flights := solve(Control(tolerance, FLOOR, seed, sizes, most)) or []):
-            return None
-        sizes = usable(np.max([flight.largest for flight in flights], 0))
+    flights = flown(system, end, most, rough)
+    if any(flight.outcome != "done" for flight in flights):
+        return None
+    sizes = np.max([flight.largest for flight in flights], 0)
     paths = [np.unique(np.append(flight.times.clip(system.t0, end), [system.t0, end])) for flight in flights]
     times = max(paths, key=len)
     if len(times) < 2:
@@ -57,6 +56,18 @@ def fly(system: System, end: float, most: int, rough: bool = False) -> Pilot | N
     # The longest step nearby, which leaves out those that were cut short.
     steps = [np.interp(times, path, at_ends(neighbourhood(np.diff(path), 4).max(0))) for path in paths]
     return Pilot(times, np.min(steps, 0), sizes)
+
+
+def flown(system: System, end: float, most: int, rough: bool = False) -> list[Flight]:
+    """Each member of the batch, as far as it gets."""
+    y0, solve = system.y0.numpy(force=True), _solver(system, end)
+    sizes = usable(np.abs(y0).reshape(-1, y0.shape[-1]).max(0))
+    if rough or (y0 == 0).any():  # to find the sizes, it must resolve states far below the initial ones
+        flights = solve(Control(1e-3, system.floor, 1e-9, sizes, most))
+        if rough or any(flight.outcome != "done" for flight in flights):
+            return flights
+        sizes = usable(np.max([flight.largest for flight in flights], 0))
+    return solve(Control(1e-5, system.floor, system.floor, sizes, most))
 
 
 def is_chaotic(system: System, end: float) -> bool:
@@ -67,12 +78,12 @@ def is_chaotic(system: System, end: float) -> bool:
     solve = _solver(system, end)
     rough, fine = (solve(Control(x, 1e-9, 1e-9, first.sizes, 10 * _MOST_STEPS)) for x in (1e-9, 1e-10))
     return any(
-        (np.abs(a.end - b.end) > 1e-3 * first.sizes).any()
-        for a, b in zip(rough or (), fine or (), strict=False)
+        a.outcome == b.outcome == "done" and (np.abs(a.end - b.end) > 1e-3 * first.sizes).any()
+        for a, b in zip(rough, fine, strict=True)
     )
 
 
-def _solver(system: System, end: float) -> Callable[[Control], list[Flight] | None]:
+def _solver(system: System, end: float) -> Callable[[Control], list[Flight]]:
     problem = system.problem(system.grid(np.array([max(end, system.t0)]), np.inf), None)
     if system.tapes is None:
         return partial(_in_python, problem, system.numeric_field())
@@ -82,18 +93,11 @@ def _solver(system: System, end: float) -> Callable[[Control], list[Flight] | No
 
     problem = replace(problem, field=system.tapes)
     plan, flat = LimitPlan(problem), flattened(tensors_of(problem))
-
-    def solve(control: Control) -> list[Flight] | None:
-        try:
-            return list(plan.flights(flat, control))
-        except UnsolvableError:
-            return None
-
-    return solve
+    return lambda control: list(plan.flights(flat, control))
 
 
 @np.errstate(all="ignore")
-def _in_python(problem: Problem, field: NumericField, control: Control) -> list[Flight] | None:
+def _in_python(problem: Problem, field: NumericField, control: Control) -> list[Flight]:
     """For a field that has no tapes: SciPy's version of the same formulas, on the whole batch at once."""
     from scipy.integrate import BDF
 
@@ -101,21 +105,28 @@ def _in_python(problem: Problem, field: NumericField, control: Control) -> list[
     sizes = np.broadcast_to(control.sizes, y0.shape).ravel()
     y, times, largest = y0.ravel(), list[float](), np.abs(y0).ravel()
     atol = control.tolerance * np.where(y == 0, control.seed * sizes, control.floor * largest)
+    outcome: Arrival = "done"
     for k, (a, b) in enumerate(pairwise(np.union1d(grid.restarts, [len(grid.times) - 1]))):
         if k and problem.jumps is not None:
             y = y + problem.jumps[..., k, :].expand(y0.shape).numpy(force=True).ravel()
         start, stop = grid.times[a] + grid.nudges[a], grid.times[b] - grid.nudges[b]
-        try:
+        outcome = "stuck"
+        with suppress(ValueError):  # its Jacobian is not finite
             solver = BDF(field, start, y, max(start, stop), rtol=control.tolerance, atol=atol)
             while solver.status == "running" and len(times) < control.most and largest.max() < _LARGEST:
                 solver.step()
                 y, largest = solver.y, np.maximum(largest, np.abs(solver.y))
                 times.append(solver.t)
-        except ValueError:  # its Jacobian is not finite
-            return None
-        if solver.status != "finished":
-            return None
+            outcome = (
+                "done"
+                if solver.status == "finished"
+                else "too long"
+                if len(times) >= control.most
+                else outcome
+            )
+        if outcome != "done":
+            break
     return [
-        Flight(np.array(times), *own)
+        Flight(np.array(times), own[0], own[1], outcome)
         for own in zip(*(x.reshape(-1, y0.shape[-1]) for x in (largest, y)), strict=True)
     ]

@@ -17,13 +17,14 @@ from fenrir_torch.problem import Grid, Observations, Solution
 from fenrir_torch.problem.grid import Spacing, count_steps, locate
 from fenrir_torch.problem.mesh import Mesh, at_ends, mesh_over, neighbourhood
 from fenrir_torch.problem.system import NEGLIGIBLE, System
-from fenrir_torch.stepping.pilot import FLOOR, Pilot, fly, usable
+from fenrir_torch.stepping.pilot import Pilot, fly, usable
 from fenrir_torch.support.arrays import Floats, rounding
 
 _PASSES = 20
 _FREE_PASSES = 5  # after these, steps only shrink: or else one place coarsens as another is refined, for ever
 _GROWTH = 3.0  # of a step in one pass
 _LOST = 0.1  # after a relative local error this large, the solution says nothing
+MISSED = 6.0  # a pace at which a step may pass over a pulse
 _SLACK = 3.0  # times the tolerance that a local error may be
 
 
@@ -32,6 +33,7 @@ class Errors(NamedTuple):
 
     states: float  # the largest change at the knots, relative to that state's size
     data: float  # the root sum of squares of the changes in the fitted values, in noise deviations
+    fitted: float  # the largest of those changes, relative to its column's size
 
 
 class Choice(NamedTuple):
@@ -48,14 +50,26 @@ def sizes_of(solution: Solution) -> Floats:
 
 
 @np.errstate(all="ignore")
-def local_errors(solution: Solution, sizes: Floats) -> Floats:
+def local_errors(solution: Solution, sizes: Floats, floor: float) -> Floats:
     """For each step, the worst over the states and the batch."""
     # The larger of the step's two ends, or else a node that falls on a zero crossing would stand out.
     magnitudes = np.abs(solution.mean)
-    scale = np.maximum(magnitudes[..., :-1, :], magnitudes[..., 1:, :]) + FLOOR * sizes
+    scale = np.maximum(magnitudes[..., :-1, :], magnitudes[..., 1:, :]) + floor * sizes
     relative = np.abs(solution.corrections[..., 1:, :]) / scale
     worst = relative.max((*range(relative.ndim - 2), -1))
-    return np.nan_to_num(worst, nan=1.0, posinf=1.0)
+    worst = np.nan_to_num(worst, nan=1.0, posinf=1.0)
+    return worst if solution.paces is None else np.maximum(worst, _LOST / 10 * (solution.paces > 2))
+
+
+@np.errstate(all="ignore")
+def is_lost(solution: Solution, pilot: Pilot | None) -> bool:
+    """Whether it misses a pulse, or has other sizes than the pilot. Halving the steps may show neither."""
+    if solution.paces is not None and (solution.paces > MISSED).any():
+        return True
+    if pilot is None:
+        return False
+    largest = np.abs(solution.mean).reshape(-1, len(pilot.largest)).max(0)
+    return bool((largest < pilot.largest / 2).any() or (largest > 2 * pilot.largest)[pilot.largest > 0].any())
 
 
 def is_below_rounding(mesh: Mesh) -> bool:
@@ -107,14 +121,18 @@ class Stepper:
             rough.mean[..., locate(grids[0], self.knots), :]
             - better.mean[..., locate(grids[1], self.knots), :]
         )
-        squares = 0.0
+        squares = fitted = 0.0
         if (table := data[0]) is not None:
             values, variances = (table.flat(x).numpy(force=True) for x in (table.values, table.variances))
-            squares = np.where(
-                np.isnan(values), 0.0, (rough.residuals - better.residuals) ** 2 / variances
-            ).sum()
-        found = np.abs(change / sizes_of(better)).max(), np.sqrt(squares)
-        return Errors(*(float(x) if x < math.inf else math.inf for x in found))
+            moved = np.where(np.isnan(values), 0.0, np.abs(rough.residuals - better.residuals))
+            columns = [
+                np.abs(x).reshape(-1, table.values.shape[-1]).max(0) for x in (moved, np.nan_to_num(values))
+            ]
+            squares, fitted = (moved**2 / variances).sum(), (columns[0] / usable(columns[1])).max()
+        sizes = sizes_of(better) if self.pilot is None else self.sizes
+        found = np.abs(change / sizes).max(), np.sqrt(squares), fitted
+        lost = is_lost(better, self.pilot)
+        return Errors(*(float(x) if x < math.inf and not lost else math.inf for x in found))
 
     def choose(self, judge: Callable[[Errors], float], tolerance: float, start: Mesh | None = None) -> Choice:
         """A mesh whose errors are judged to be at most 1, or else the best affordable one."""
@@ -161,7 +179,7 @@ class Stepper:
         return accepted
 
     def _local_errors(self, grid: Grid) -> Floats:
-        return local_errors(self.solve(grid), self.sizes)
+        return local_errors(self.solve(grid), self.sizes, self.system.floor)
 
     def _respaced(self, mesh: Mesh, grid: Grid, local: Floats, growth: float) -> Mesh:
         """The mesh that these errors call for, with no step more than `growth` times as long as it was."""

@@ -21,7 +21,27 @@ def rounding(times: Floats) -> Floats:
 
 def is_before(times: Floats, t0: float) -> NDArray[np.bool_]:
     """Which times precede t0 by more than rounding."""
-    return times < t0 - 4 * _EPS * max(abs(t0), np.abs(times).max(initial=0))
+    before = times < t0 - 4 * _EPS * max(abs(t0), np.abs(times).max(initial=0))
+    return before & (aligned_with(times, np.array([t0])) != t0) if before.any() else before
+
+
+def aligned_with(times: Floats, marks: Floats) -> Floats:
+    """The times, with each that misses a mark only by the rounding of float32 moved onto it.
+
+    One of the two must show that rounding: it is a float32, and no simple binary fraction.
+    """
+    if not len(marks := np.sort(marks)):
+        return times
+    nearest = marks[((marks[1:] + marks[:-1]) / 2).searchsorted(times)]
+    if not (close := (times != nearest) & (np.abs(times - nearest) <= 3e-7 * np.abs(times))).any():
+        return times
+    with np.errstate(over="ignore"):
+        single = [(x.astype(np.float32) == x) & (256 * x % 1 != 0) for x in (times, nearest)]
+    return np.where(close & (single[0] | single[1]), nearest, times)
+
+
+def as_rows(matrix: Floats) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, matrix.tolist()))
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:

@@ -167,6 +167,8 @@ COUPLINGS = {
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_data_that_couple_the_states_run_dense_or_are_refused(monkeypatch, calls, coupling):
     likelihood = FenrirLikelihood(Ring(9), **COUPLINGS[coupling](9))
+    value_and_gradients(likelihood, data(9))  # which first looks at the ODE alone, in blocks
+    calls.clear()
     found = value_and_gradients(likelihood, data(9))
     assert not calls
     with monkeypatch.context() as patch:

@@ -104,7 +104,11 @@ def test_random_sparse_networks_with_gaps_and_unsorted_times(seed):
     u[random.random(u.shape) < 0.2] = np.nan
     objective = Objective(FenrirLikelihood(Model(field, k, y0), noise_var=0.0025), t, u, limit=True)
     assert_closed_form(objective, solution, u, 0.0025)
-    assert_agree(np.nan_to_num(objective.residuals(k)[0]), np.nan_to_num(u - solution(k)).ravel(), 1e-4)
+    assert_agree(
+        np.nan_to_num(objective.residuals(k)[0]),
+        np.nan_to_num(u - solution(k))[np.argsort(t, kind="stable")].ravel(),
+        1e-4,
+    )
 
 
 def test_derivatives_of_a_solution_at_rest():

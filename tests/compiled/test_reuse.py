@@ -41,7 +41,7 @@ def forget():
 
 def with_mesh(likelihood, step):
     likelihood.prior.step = None
-    keep(likelihood.prior, 0.0, Mesh(np.array([0.0, 2.0]), np.array([0.1, step])), None, tensor(0.0))
+    keep(likelihood.prior, 0.0, (Mesh(np.array([0.0, 2.0]), np.array([0.1, step])), None), tensor(0.0))
 
 
 CHANGES = {

@@ -45,11 +45,11 @@ def test_too_few_data_give_an_infinite_aicc_and_no_nan(fits):
     assert not table.isna().any(axis=None)
 
 
-def test_the_likelihood_ratio_is_wilkss(fits):
+def test_the_likelihood_ratio_is_the_f_test(fits):
     test = likelihood_ratio_test(fits["flat"], fits["line"])
     statistic = 12 * np.log(12 * LINE.var() / (10 * regression()[2]))
     assert (test.statistic, test.degrees_of_freedom) == pytest.approx((statistic, 1), abs=1e-3)
-    assert test.p_value == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-3)
+    assert test.p_value == pytest.approx(stats.f.sf(10 * np.expm1(statistic / 12), 1, 10), rel=1e-3)
     with pytest.raises(ValueError, match="swap them"):
         likelihood_ratio_test(fits["line"], fits["flat"])
     with pytest.raises(ValueError, match="missed its optimum"):

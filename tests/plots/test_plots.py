@@ -120,7 +120,7 @@ def test_the_result_as_text_html_and_frame():
     low, high = result.intervals()["rate"]
     assert header.endswith("95% interval")
     assert rate.endswith(f"{low:.4g} to {high:.4g}")
-    assert idle.split() == [AWKWARD, "2", "no", "effect", "-"]
+    assert idle.split() == [AWKWARD, "2", "no", "effect", "-", "-"]
     assert "<b>" not in result._repr_html_()
     assert "&lt;b&gt;" in result._repr_html_()
     assert result.to_frame().loc["rate"].tolist() == [

@@ -26,6 +26,7 @@ from fenrir_torch.support.storage import write_atomically
 
 FILES = INTERVALS, POINTS, PLOT = ("intervals.csv", "profiles.csv", "profiles.png")
 
+_LATER = ("calibrated_only", "noise_sources")  # than the first folders, whose fingerprints must still match
 _KEYS = ("fit", "profile", "level", "model", "output", "overwrite", *sharing.KEYS)
 
 
@@ -36,7 +37,8 @@ def run(config: DictConfig, folder: Path) -> None:
     # A saved fit never imports code, so the user's own class is named again.
     own = None if str(model["_target_"]).startswith("fenrir_torch.models.") else build_prior(model)
     saved = load_fit(as_name(settings["fit"], "fit"), own)
-    store = Folder(folder, {"fit": saved.result.to_dict(), "level": level})
+    fit = {key: value for key, value in saved.result.to_dict().items() if key not in _LATER}
+    store = Folder(folder, {"fit": fit, "level": level})
     replacing = settings["overwrite"] or store.is_claimed()
     results.check_folder(folder, overwrite=replacing, files=FILES)
 

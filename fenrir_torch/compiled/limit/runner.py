@@ -13,9 +13,10 @@ from fenrir_torch.compiled.limit.sweep import Arguments, sweep
 from fenrir_torch.compiled.places import Spots
 from fenrir_torch.compiled.simd import LANES
 from fenrir_torch.compiled.tracing.graph import Function
+from fenrir_torch.compiled.tracing.tape import Tape
 from fenrir_torch.errors import UnsolvableError
 from fenrir_torch.problem import Grid
-from fenrir_torch.problem.limit import Control, Flight
+from fenrir_torch.problem.limit import Arrival, Control, Flight
 from fenrir_torch.support.arrays import Floats, Indices
 
 _MOST_NOTED = 2**20  # steps of a path
@@ -33,7 +34,7 @@ class Course(NamedTuple):
     carried: int  # how many of the columns reach the ODE
 
 
-def _check(course: Course, field: Function, observable: Function | None) -> None:
+def _check(course: Course, field: Function, observable: Function | None, pace: Tape | None) -> None:
     grid, observed, dosed, spots, slots, columns, carried = course
     d = len(field.y)
     check_sizes(
@@ -47,6 +48,8 @@ def _check(course: Course, field: Function, observable: Function | None) -> None
             "the observations": spots.rows.shape
             == (len(observed), len(observable.outputs) if observable else d)
             and observed.shape == spots.values.shape == spots.variances.shape,
+            "the pace": pace is None
+            or (len(pace.outputs) == 1 and len(pace.registers) - len(pace.code) >= 2 + d + len(spots.field)),
             "the doses": spots.doses.shape == (len(dosed), d),
             "the places": all(((x >= 0) & (x < len(slots))).all() for x in spots) and carried <= len(columns),
         },
@@ -66,8 +69,10 @@ def _linearised(
 
 
 class LimitRunner:
-    def __init__(self, course: Course, field: Function, observable: Function | None, diagonal: bool) -> None:
-        _check(course, field, observable)
+    def __init__(
+        self, course: Course, field: Function, observable: Function | None, pace: Tape | None, diagonal: bool
+    ) -> None:
+        _check(course, field, observable, pace)
         grid, observed, dosed, spots, slots, self._columns, self._carried = course
         ours, own = _linearised(field, spots.field, slots, True, diagonal)
         jumps = np.column_stack([np.append(0, dosed), np.vstack([spots.y0, spots.doses])])
@@ -96,7 +101,12 @@ class LimitRunner:
             np.empty(0),
         )
         self._task = Arguments(
-            ours, _linearised(observable, spots.observable, slots, False)[0], own.pattern, schedule, scratch
+            ours,
+            _linearised(observable, spots.observable, slots, False)[0],
+            routine_of(pace, forward=True),
+            own.pattern,
+            schedule,
+            scratch,
         )
         self._least = (
             int(slots.max()) + 1,
@@ -118,7 +128,10 @@ class LimitRunner:
     def fly(self, flat: Floats, control: Control) -> Flight:
         path = np.empty(min(control.most, _MOST_NOTED))
         self._task = self._task._replace(scratch=self._scratch._replace(path=path))
-        self.sweep(flat, np.zeros((1, LANES)), np.empty(0), control, np.empty((0, 2)))
-        return Flight(
-            path[: self._counts[1]], self._scratch.scales[0].copy(), self._scratch.history[0, :, 0].copy()
-        )
+        try:
+            self.sweep(flat, np.zeros((1, LANES)), np.empty(0), control, np.empty((0, 2)))
+            outcome: Arrival = "done"
+        except UnsolvableError:
+            outcome = "too long" if self._counts[0] > control.most else "stuck"
+        largest, end = self._scratch.scales[0].copy(), self._scratch.history[0, :, 0].copy()
+        return Flight(path[: self._counts[1]], largest, end, outcome)

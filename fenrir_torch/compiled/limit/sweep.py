@@ -5,22 +5,26 @@ from typing import NamedTuple
 
 from fenrir_torch.compiled.dense.linalg import axpy, clear, combine, copy, scale
 from fenrir_torch.compiled.jit import inlined, kernel, outlined
+from fenrir_torch.compiled.layout import Routine
 from fenrir_torch.compiled.limit import algebra, nordsieck
 from fenrir_torch.compiled.limit.layout import ORDERS, Linearised, Schedule, Scratch
 from fenrir_torch.compiled.limit.nordsieck import Norm, measure
 from fenrir_torch.compiled.limit.sparse import Pattern
 from fenrir_torch.compiled.pointers import Pointer, at, pointer, require
+from fenrir_torch.compiled.routines import output, perform
 from fenrir_torch.support.arrays import Floats, Indices
 
 _LARGEST = 1e100
 _SMALLEST = 1e-130  # of a state that counts at all; its square with any tolerance is still a number
 _LEAST_STEPS = 50  # over the whole time
+_SHORTEST = 1e-10  # of the whole time, for following a term; a denominator may be 0 at a point
 _TIMID = 12  # steps at the low orders of a start, which the path leaves out
 
 
 class Arguments(NamedTuple):
     field: Linearised
     observable: Linearised
+    pace: Routine  # without outputs if no term bends with t
     pattern: Pattern
     schedule: Schedule
     scratch: Scratch
@@ -51,6 +55,26 @@ def _observe(task: Arguments, node: int, y: Pointer, flat: Floats, tangents: Flo
         for c in range(len(plan.columns)):
             table[m, 1 + plan.columns[c]] += e[1 + c]
             table[m, count + 1 + plan.columns[c]] += spread[1 + c]
+
+
+@outlined
+def _followed(task: Arguments, y: Pointer, t: float, h: float, latest: float) -> float:
+    """The step from t, halved until it can follow the field's terms in t."""
+    (_, d, width), registers, times = (
+        task.scratch.history.shape,
+        pointer(task.pace.registers),
+        task.schedule.times,
+    )
+    for i in range(d):
+        registers[1 + i] = y[i * width]
+    registers[1 + d + len(task.field.parameters)] = t
+    while h > _SHORTEST * (times[-1] - times[0]):
+        registers[0] = min(t + h, latest)
+        perform(task.pace)
+        if not output(task.pace, 0) > 1:
+            break
+        h *= 0.5
+    return h
 
 
 @inlined
@@ -114,6 +138,10 @@ def _integrate(
             if plan.timed
             else longest
         )
+        if len(task.pace.tape.outputs):
+            limit = _followed(
+                task, z, min(max(start + now, earliest), latest), min(h, limit, span - now), latest
+            )
         ending = min(h, limit) * 1.001 >= span - now
         if ending or h > 1.001 * limit:
             nordsieck.rescale(z, (span - now if ending else limit) / h, q, n)
@@ -191,6 +219,8 @@ def sweep(
     for function in (task.field, task.observable):
         for k in range(len(function.parameters)):
             function.routine.registers[1 + d + k] = flat[function.parameters[k]]
+    for k in range(len(task.field.parameters) if len(task.pace.tape.outputs) else 0):
+        task.pace.registers[1 + d + k] = flat[task.field.parameters[k]]
     norm = Norm(scales, at(scales, d), at(scales, 2 * d), at(scales, 3 * d), pointer(scratch.reach), d, width)
     z, jump = pointer(scratch.history), 0
     clear(z, (ORDERS + 1) * d * width)

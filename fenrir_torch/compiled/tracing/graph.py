@@ -228,6 +228,16 @@ def trunc(x: Node) -> Node:
     return where(x < 0, -(-x).apply(Op.FLOOR), x.apply(Op.FLOOR))
 
 
+def rebuilt(roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node | None]) -> list[Node]:
+    """The roots, with each node replaced by what the rule makes of it and its new operands, if anything."""
+    new: dict[Node, Node] = {}
+    for z in ancestors(roots):
+        operands = tuple(new[x] for x in z.operands)
+        found = rule(z, operands)
+        new[z] = found if found is not None else z.graph.make(z.op, operands) if operands else z
+    return [new[z] for z in roots]
+
+
 def ancestors(roots: Iterable[Node], wanted: Callable[[Node], bool] = lambda _: True) -> list[Node]:
     """The roots and what they depend on, operands first. The search stops at nodes that are not wanted."""
     found = set()

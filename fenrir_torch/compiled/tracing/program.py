@@ -1,5 +1,6 @@
 """From a recording to the tapes that the filter runs, remembered by the recording's key."""
 
+import copy
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
@@ -9,12 +10,15 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from fenrir_torch.compiled.tracing import calculus
+from fenrir_torch.compiled.tracing import calculus, edges
+from fenrir_torch.compiled.tracing.edges import Edge
 from fenrir_torch.compiled.tracing.graph import Function, Node
 from fenrir_torch.compiled.tracing.lowering import lower
-from fenrir_torch.compiled.tracing.members import split
+from fenrir_torch.compiled.tracing.members import Member, split
+from fenrir_torch.compiled.tracing.playback import played
 from fenrir_torch.compiled.tracing.recording import Recording, Unsupported
 from fenrir_torch.compiled.tracing.tape import Tape, assemble
 from fenrir_torch.compiled.tracing.trace import Trace
@@ -51,6 +55,9 @@ class Translation:
         self._shapes = tuple(recording.output.shape), tuple(recording.y.shape)
         self.tapes = {function: assemble(function) for function in {x.function for x in self.members}}
         self._programs: dict[Derivatives, tuple[Program, ...]] = {}
+        self.written: Translation | None = None  # if this one is rewritten
+        self.edges: dict[Function, tuple[list[Edge], Tape]] = {}  # with the tape of their margins
+        self._continued: dict[tuple[bool, bool], Translation | None] = {}
         self._verified: WeakValueDictionary[int, object] = WeakValueDictionary()
 
     def verify(self, recording: Recording) -> None:
@@ -60,6 +67,23 @@ class Translation:
             verify(recording, [(self.tapes[function], places) for function, places in self.members])
             with suppress(TypeError):  # it has no weak references, and is verified every time
                 self._verified[id(owner)] = owner
+
+    def continued(self, sided: bool, is_field: bool) -> "Translation":
+        """With its functions continued beyond their edges. It is this one if that changes nothing."""
+        if (key := (sided, is_field)) not in self._continued:
+            with graphs:
+                found = {function: edges.continued(function, *key) for function in self.tapes}
+                other = copy.copy(self)
+                other.written, other._programs = self, {}
+                other.members = tuple(Member(found[function][0], places) for function, places in self.members)
+                other.tapes = {new: self.tapes.get(new) or assemble(new) for new, _ in found.values()}
+                other.edges = {
+                    new: (own, assemble(new._replace(outputs=tuple(edge.margin for edge in own))))
+                    for new, own in found.values()
+                    if own
+                }
+                self._continued.setdefault(key, None if other.tapes.keys() == self.tapes.keys() else other)
+        return self._continued[key] or self
 
     def programs(self, wanted: Derivatives) -> tuple[Program, ...]:
         """One for each member of the flattened batch."""
@@ -83,7 +107,17 @@ class Traced:
     translation: Translation
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.recording.replay(t, y, *self.inputs)
+        if self.translation.written is None:
+            return self.recording.replay(t, y, *self.inputs)
+        members, states = self.translation.members, y.reshape(-1, y.shape[-1])
+        numbers, order, parts = torch.cat([t.reshape(1), *(x.reshape(-1) for x in self.inputs)]), [], []
+        for function, tape in self.translation.tapes.items():
+            order += (own := [k for k, member in enumerate(members) if member.function == function])
+            given = numbers[
+                torch.from_numpy(np.array([np.append(0, 1 + members[k].parameters) for k in own]))
+            ]
+            parts.append(played(tape, torch.cat([given[:, :1], states[own], given[:, 1:]], -1)))
+        return torch.cat(parts)[np.argsort(order).tolist()].reshape(self.recording.output.shape)
 
     def numbers(self) -> Floats:
         return flattened(self.inputs)

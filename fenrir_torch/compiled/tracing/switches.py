@@ -19,7 +19,6 @@ class Findings(NamedTuple):
     times: Floats  # where a comparison that is linear in t changes
     estimated: bool  # some of them depend on a parameter that needs a gradient
     hidden: bool  # it also switches at times that are not found, as in t % 24 < 1
-    powers: bool  # it has a root or a power that is not a whole number
     thresholds: bool  # it changes formula by the state, with a kink or a jump
     entangled: bool  # a slope depends on many states, so that the Jacobian is far from sparse
 
@@ -28,7 +27,6 @@ class _Survey(NamedTuple):
     lines: Tape | None  # value at t = 0 and slope of each comparison's two sides' difference
     parameters: list[int]  # those that the lines depend on
     hidden: bool
-    powers: bool
     thresholds: bool
     entangled: bool
 
@@ -54,22 +52,22 @@ def _survey(function: Function) -> _Survey:
         assemble(function._replace(outputs=tuple(lines))) if lines else None,
         [i for i, parameter in enumerate(function.parameters) if parameter in used],
         hidden,
-        any(z.op in (Op.POW, Op.SQRT) and z.varies for z in nodes),
         any(z.op in COMPARISONS or z.op in _STEPPED for z in stateful),
         any(len(set(ancestors([z])) & set(function.y)) > _MANY for z in function.outputs[::stride]),
     )
 
 
 def examine(traced: Traced) -> Findings:
-    batch = traced.translation.members
+    written = traced.translation.written or traced.translation
+    batch = written.members
     with graphs:
-        surveys = {function: _survey(function) for function in traced.translation.tapes}
-    hidden = powers = lines = thresholds = entangled = False
+        surveys = {function: _survey(function) for function in written.tapes}
+    hidden = lines = thresholds = entangled = False
     for survey in surveys.values():
-        hidden, powers, lines = hidden or survey.hidden, powers or survey.powers, lines or bool(survey.lines)
+        hidden, lines = hidden or survey.hidden, lines or bool(survey.lines)
         thresholds, entangled = thresholds or survey.thresholds, entangled or survey.entangled
     if not lines:
-        return Findings(np.empty(0), False, hidden, powers, thresholds, entangled)
+        return Findings(np.empty(0), False, hidden, thresholds, entangled)
     inputs = traced.numbers()
     trained = np.repeat([x.requires_grad for x in traced.inputs], [x.numel() for x in traced.inputs] or 0)
     parts, estimated = [], False
@@ -82,4 +80,4 @@ def examine(traced: Traced) -> Findings:
             parts.append(-value[slope != 0] / slope[slope != 0])
             estimated |= bool(trained[places[survey.parameters]].any())
     times = np.concatenate(parts)
-    return Findings(times[np.isfinite(times)], estimated, hidden, powers, thresholds, entangled)
+    return Findings(times[np.isfinite(times)], estimated, hidden, thresholds, entangled)

@@ -89,6 +89,19 @@ def run(tape: Tape, values: Registers) -> None:
     execute(tape.code, len(tape.registers), pointer(values))
 
 
+@kernel
+def run_along(tape: Tape, values: Registers, arguments: Floats, out: Floats) -> None:
+    """The outputs for each row of arguments."""
+    require(len(values) == len(tape.registers) and arguments.shape[1] <= len(values))
+    require(len(out) == len(arguments) and out.shape[1] == len(tape.outputs))
+    for row in range(len(arguments)):
+        for k in range(arguments.shape[1]):
+            values[k] = arguments[row, k]
+        execute(tape.code, len(values), pointer(values))
+        for k in range(len(tape.outputs)):
+            out[row, k] = values[tape.outputs[k]]
+
+
 @outlined
 def execute(code: NDArray[np.uint32], registers: int, values: Pointer) -> None:
     first = registers - len(code)

@@ -9,6 +9,7 @@ from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats, Indices
 
 _LINKED = 1e-4  # entry of the projector onto the flat directions
+_MOST = 24  # values in a combination that is worth naming
 _ROUND = 0.02  # by which a coefficient may miss a multiple of one half
 _MOVE = 0.25  # of a variable's reach, along the valley
 _LEVEL = 1e-3  # nats by which the objective may change on that move
@@ -18,14 +19,13 @@ def groups(shape: Curvature) -> Iterator[tuple[Indices, Floats]]:
     """Variables that can only move together at no cost, and the directions (count, members) of that."""
     scale, flat = shape.flat_directions()
     projector = flat @ flat.T
-    left = set(np.flatnonzero(np.diag(projector) > _LINKED).tolist())
-    while left:
-        group = [min(left)]
-        left.remove(group[0])
+    left, linked = np.count_nonzero(flat, 1) > 0, np.abs(projector) > _LINKED
+    while left.any():
+        group = [int(left.argmax())]
+        left[group] = False
         for member in group:  # which grows meanwhile
-            linked = [i for i in left if abs(projector[member, i]) > _LINKED]
-            group += linked
-            left -= set(linked)
+            group += np.flatnonzero(left & linked[member]).tolist()
+            left &= ~linked[member]
         members = np.sort(group)
         values, vectors = np.linalg.eigh(projector[np.ix_(members, members)])
         directions = vectors[:, values >= min(0.5, values[-1])].T * scale[members]
@@ -45,7 +45,7 @@ def combination(
     Where a = b, the curvature cannot tell a·b from a + b. So each guess is tried on the objective.
     """
     x, coordinates = shape.x, shape.coordinates
-    if len(directions) == len(members):
+    if len(directions) == len(members) or len(members) > _MOST:
         return ""
     for product in (True, False) if x[members].all() else (False,):
         exact = _echelon(_complement(directions / x[members] if product else directions))

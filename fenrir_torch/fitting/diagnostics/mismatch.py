@@ -17,8 +17,6 @@ def unexplained(objective: Objective, x: Floats) -> float:
     """
     target = objective.target.changed(priors=None)
     noise = target.variables.mask("noise")
-    if (noise & (x < 2 * target.variables.lower)).any():  # the data have less noise than can be estimated
-        return 0.0
     tracking = grids.with_free_slopes(grids.for_tracking(target, x, order=1))
     solved, tracking = (
         own.changed(skip_start=True) for own in (Objective.on(target, objective.setting), tracking)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from fenrir_torch.errors import AccuracyWarning, warn
+from fenrir_torch.errors import AccuracyWarning, UnsolvableError, warn
 from fenrir_torch.evaluation.run import Run
+from fenrir_torch.fitting.search import grids
 from fenrir_torch.fitting.search.stages import State
 from fenrir_torch.problem import Grid
 from fenrir_torch.problem.grid import locate
 from fenrir_torch.problem.system import System
+from fenrir_torch.stepping.doubts import beyond_edge
 from fenrir_torch.stepping.thresholds import first_jump
 
 _UNSEEN = 3.0  # times as far as the observation times show that a state travels
@@ -17,8 +19,24 @@ def solution_notes(state: State) -> list[str]:
     if state.follows_data:  # the ODE's own solution is then not what was fitted
         return []
     notes = []
-    with state.objective.at(state.x):
-        runs = [(run, run.system(), part.grid) for run, part in state.objective.each()]
+    objective = state.objective
+    if state.in_limit:
+        notes.append(
+            "No affordable grid let the filter confirm this optimum, so the fit ended in the limit "
+            "of an exact solver. Errors, profiles and bands use that too; likelihood(t, u) and "
+            "posterior may be off."
+        )
+        try:
+            objective = grids.for_solving(objective.target, state.x, own=True)
+        except UnsolvableError:
+            return notes
+    with objective.at(state.x):
+        runs = [(run, run.system(), part.grid) for run, part in objective.each()]
+        edged = ((system, grid) for _, system, grid in runs if system.terms and system.terms.continued)
+        texts = (beyond_edge(system, grid.times, system.solve(grid).mean) for system, grid in edged)
+        if (text := next(filter(None, texts), None)) is not None:
+            notes.append(text)
+            warn(text, AccuracyWarning)
         jumps = (first_jump(system, grid) for _, system, grid in runs)
         if (when := next((t for t in jumps if t is not None), None)) is not None:
             notes.append(

@@ -2,48 +2,56 @@
 
 import math
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.evaluation.target import LEVEL, Target
-from fenrir_torch.fitting.diagnostics.combinations import combination, groups
 from fenrir_torch.fitting.diagnostics.mismatch import unexplained
+from fenrir_torch.fitting.diagnostics.precision import Precision, labels_of
 from fenrir_torch.fitting.diagnostics.solution_notes import solution_notes
 from fenrir_torch.fitting.result import FitResult, Optimum, Undetermined
 from fenrir_torch.fitting.search.attempts import MISMATCH, Attempt, Search
-from fenrir_torch.fitting.search.grids import FINAL_ERROR
+from fenrir_torch.fitting.search.grids import FINAL_ERROR, TOLERABLE
 from fenrir_torch.fitting.search.noise import from_residuals, from_roughness, quality
 from fenrir_torch.fitting.search.stages import State
-from fenrir_torch.support.arrays import Floats, Mask
+from fenrir_torch.support.arrays import Mask
 
-_TOLERABLE = 30.0  # times the aim: a shift of up to 0.3 standard errors, on a step that the user chose
 _ELSEWHERE = 5.0  # standard errors
+_MOST_GROUPS = 12
 _RIVAL = 2.0  # nats; so close an optimum lies within a 95% likelihood interval
-_NO_MINIMUM = "no standard error, as the likelihood is rough here or this is not its optimum"
+_CORRELATED = 1.9  # deviations, which independent noise exceeds in 3% of fits
 
 
 def conclude(search: Search, state: State) -> FitResult:
     search = search.as_ended()
     target, variables = search.target, search.target.variables
-    errors = np.full(len(state.x), np.nan) if state.curvature is None else state.curvature.standard_errors()
-    parameters, standard_errors = variables.named(state.x), variables.named(errors)
-    finished, optima = state is search.final, search.optima()
-    judged = finished and not state.follows_data
-    mismatch = max(unexplained(state.objective, state.x), 0.0) if judged else math.nan
-    level_is_free = bool(state.objective.free(search.last_stage.free)[-1])
-    uncertainty = _uncertainty(target, state, errors, level_is_free)
-    notes = (
-        [
-            *solution_notes(state),
-            *_precision_notes(search, state, uncertainty["undetermined"]),
-            *_search_notes(search, state, mismatch),
-        ]
-        if finished
-        else ["No standard errors: the fit did not finish."] * (state.curvature is None)
+    finished, optima, free = (
+        state is search.final,
+        search.optima(),
+        state.objective.free(search.last_stage.free),
     )
+    precision = Precision(state, bool(free[-1]))
+    parameters, standard_errors = (variables.named(x * precision.units) for x in (state.x, precision.errors))
+    judged = finished and not state.follows_data and not state.in_limit
+    mismatch = (
+        math.nan
+        if not judged
+        else 0.0
+        if state.noiseless
+        else max(unexplained(state.objective, state.x), 0.0)
+    )
+    calibrated = np.append((variables.mask("diffusion") & ~free)[:-1], False)
+    notes = ["No standard errors: the fit did not finish."] * (precision.shape is None)
+    if finished:
+        notes = [
+            *solution_notes(state),
+            *_precision_notes(search, state, precision, calibrated),
+            *_residual_notes(search, state, precision, mismatch),
+            *_search_notes(search, state),
+        ]
+    uncertainty = precision.fields
     objection, log_prior = _objection(search, state), target.log_prior(state.x)[0]
     state.install()
 
@@ -55,9 +63,8 @@ def conclude(search: Search, state: State) -> FitResult:
         )
 
     level, level_error = parameters.pop(LEVEL), standard_errors.pop(LEVEL)
-    if level_is_free:
-        parameters["diffusion"] = float(level * _level_unit(state))
-        standard_errors["diffusion"] = parameters["diffusion"] * level_error / level
+    if free[-1]:
+        parameters["diffusion"], standard_errors["diffusion"] = level, level_error
     return FitResult(
         parameters=parameters,
         standard_errors=standard_errors,
@@ -66,12 +73,12 @@ def conclude(search: Search, state: State) -> FitResult:
         message=_success(search) if objection is None else f"Not converged: {objection}.",
         notes=tuple(notes),
         t0=by_run([run.t0 for run in target.runs]),
-        step=by_run([run.prior.step for run in target.runs]),
-        diffusion=by_run([run.prior.diffusion.tolist() for run in target.runs]),
+        step=by_run([run.prior.step or math.inf for run in target.runs]),
+        diffusion=by_run([0.0 if state.in_limit else run.prior.diffusion.tolist() for run in target.runs]),
         backend="torch" if any(run.backend.name == "torch" for run in target.runs) else "compiled",
         evaluations=target.calls.total(),
         seconds=time.perf_counter() - search.began,
-        objective=state.objective.setting.criterion,
+        objective="limit" if state.in_limit else state.objective.setting.criterion,
         gradients=target.calls["gradient"],
         starts=len(search.attempts),
         optima=tuple(
@@ -80,7 +87,7 @@ def conclude(search: Search, state: State) -> FitResult:
             )
             for group in optima
         ),
-        on_bound=() if state.curvature is None else tuple(_labels(target)[state.curvature.on_bound].tolist()),
+        calibrated_only=precision.named(calibrated),
         mismatch=mismatch,
         stages=tuple(search.records()),
         data_digest=target.digest(),
@@ -88,57 +95,6 @@ def conclude(search: Search, state: State) -> FitResult:
         log_prior=log_prior,
         **uncertainty,
     )
-
-
-def _level_unit(state: State) -> float:
-    """The largest κ at level 1."""
-    return next(float(part.shape.max()) for part in state.objective.setting.parts if part.shape is not None)
-
-
-def _uncertainty(target: Target, state: State, errors: Floats, level_is_free: bool) -> dict[str, Any]:
-    """The result's fields that its intervals and predictions rest on."""
-    variables, shape, units = target.variables, state.curvature, np.ones(len(errors))
-    labels = _labels(target)[: None if level_is_free else -1].tolist()
-    if level_is_free:  # it is reported as the largest κ
-        units[-1] = _level_unit(state)
-    bounds = zip(labels, (variables.lower * units).tolist(), (variables.upper * units).tolist(), strict=False)
-    fields: dict[str, Any] = {
-        "labels": tuple(labels),
-        "bounds": {label: (lower, upper) for label, lower, upper in bounds},
-        "observations": state.objective.count(),
-        "undetermined": (),
-    }
-    model = variables.mask("model")
-    taken = int(model.sum())
-    if shape is not None:
-        covariance = (shape.covariance() * units * units[:, None])[: len(labels), : len(labels)]
-        fields["undetermined"] = tuple(_undetermined(target, state, units, covariance))
-        fields["no_effect"] = tuple(_labels(target)[shape.no_effect].tolist())
-        missing = np.flatnonzero(~np.isfinite(errors[: len(labels)]))
-        covariance[missing], covariance[:, missing] = np.nan, np.nan
-        covariance[missing, missing] = errors[missing]
-        fields["covariance"] = _rows(covariance)
-        flat = round(float((shape.flat_directions()[1][model] ** 2).sum()))
-        taken = int((model & ~np.isnan(errors) & ~shape.no_effect).sum()) - flat
-    if variables.mask("noise").any():
-        fields["degrees_of_freedom"] = max(fields["observations"] - taken, 0)
-    return fields
-
-
-def _undetermined(target: Target, state: State, units: Floats, covariance: Floats) -> Iterator[Undetermined]:
-    assert state.curvature is not None
-    for members, directions in groups(state.curvature):
-        labels = tuple(_labels(target)[members].tolist())
-        named = combination(state.objective, state.curvature, members, directions, labels)
-        yield Undetermined(labels, named, _rows(directions * units[members]), _rows(covariance[members]))
-
-
-def _rows(matrix: Floats) -> tuple[tuple[float, ...], ...]:
-    return tuple(map(tuple, matrix.tolist()))
-
-
-def _labels(target: Target) -> np.ndarray:
-    return np.array([name.replace(LEVEL, "diffusion") for name in target.variables.labels()])
 
 
 def _named(target: Target, x: np.ndarray) -> dict[str, Any]:
@@ -152,18 +108,31 @@ def _success(search: Search) -> str:
     )
 
 
-def _search_notes(search: Search, state: State, mismatch: float) -> list[str]:
-    notes, (best, *others) = [], search.optima()
+def _residual_notes(search: Search, state: State, precision: Precision, mismatch: float) -> list[str]:
+    if state.noiseless:
+        return [
+            "The data have no more noise than the solver has error, about 1e-11 of their size. The noise "
+            "variance and the standard errors show only that error."
+        ]
     if mismatch > MISMATCH:
-        notes.append(
+        return [
             f"Model mismatch: letting the states stray from the ODE predicts the data {mismatch:.1f} nats "
             "better. The residuals are not independent noise, so the standard errors are likely too small."
-        )
-    elif _is_poor(search, state, best[0]):
-        notes.append(
+        ]
+    if _is_poor(search, state, search.optima()[0][0]):
+        return [
             "Poor fit: the residuals are strongly correlated, or over half of the data's variance. Unless "
             "the noise is that large, the model is wrong or the search has missed the optimum."
-        )
+        ]
+    correlation, excess = (0.0, 0.0) if precision.regression is None else precision.regression.correlation()
+    return [
+        f"Correlated residuals: each goes with the next (by {correlation:.2g}) more than independent noise "
+        "would. The model may miss something, and the intervals are then too narrow."
+    ] * (excess > _CORRELATED)
+
+
+def _search_notes(search: Search, state: State) -> list[str]:
+    notes, (best, *others) = [], search.optima()
     if search.last_stage is search.strategy.chaotic:
         notes.append(
             "The solution is chaotic, so no single trajectory follows the data. The fit ended with the "
@@ -200,7 +169,7 @@ def _mirror_notes(search: Search, state: State) -> list[str]:
         apart = (np.abs(attempt.x - first.x) > _ELSEWHERE * errors) & search.target.variables.mask("model")
         apart &= np.abs(attempt.x - first.x) > 0.1 * search.stages.coordinates.reach(first.x)
         if apart.any():
-            pairs = zip(_labels(search.target)[apart][:4], attempt.x[apart], strict=False)
+            pairs = zip(labels_of(search.target)[apart][:4], attempt.x[apart], strict=False)
             values = ", ".join(f"{label} = {value:.3g}" for label, value in pairs)
             return [f"Quite other values fit as well ({values}), as with a symmetry; choose by bounds."]
     return []
@@ -217,7 +186,7 @@ def _objection(search: Search, state: State) -> str | None:
         )
     if not state.stationary:
         return "the likelihood could still be improved when the optimiser stopped"
-    if search.stages.adaptive and state.step_error > _TOLERABLE:
+    if search.stages.adaptive and state.step_error > TOLERABLE:
         return "no affordable step solves the ODE accurately at these parameters"
     return None
 
@@ -240,27 +209,43 @@ def _only_through(group: Undetermined) -> str:
     return f"not determined by the data separately, only through {kind}{group.combination}"
 
 
-def _precision_notes(search: Search, state: State, undetermined: tuple[Undetermined, ...]) -> list[str]:
-    target, shape, notes = search.target, state.curvature, []
-    labels = _labels(target)
+def _precision_notes(search: Search, state: State, precision: Precision, calibrated: Mask) -> list[str]:
+    target, shape, notes = search.target, precision.shape, []
+    labels = labels_of(target)
 
     def about(mask: Mask, text: str) -> None:
         if mask.any():
             notes.append(f"{', '.join(labels[mask][:8])}{', ...' * bool(mask.sum() > 8)}: {text}.")
 
     if shape is None:
-        notes.append("No standard errors: the Hessian is not finite, or there are too many values for one.")
-    else:
-        about(shape.on_bound, "on a bound, so no standard error applies")
-        about(shape.no_effect, "no effect on the likelihood")
-        for group in undetermined:
-            about(np.isin(labels, group.labels), _NO_MINIMUM if shape.indefinite else _only_through(group))
-        about(np.append(~shape.free[:-1], False), "not moved by the last stage, so no standard error applies")
-    if state.step_error > _TOLERABLE and not search.stages.adaptive and not _collapsed(search, state):
         notes.append(
-            f"step={max(run.step or 0 for run in target.runs):g} is too coarse: halving it moves the "
-            f"solution by about {state.step_error * FINAL_ERROR:.2g} noise deviations, which biases the "
-            "estimates. Shorten it, or leave step=None."
+            "No standard errors: the Hessian is not finite, does not curve upwards, or has too many values."
+        )
+    else:
+        about(shape.on_bound, "on a bound, so no standard error applies, and the others' take it as known")
+        about(shape.no_effect, "no effect on the likelihood")
+        for group in precision.fields["undetermined"][:_MOST_GROUPS]:
+            about(np.isin(labels, group.labels), _only_through(group))
+        if (more := len(precision.fields["undetermined"]) - _MOST_GROUPS) > 0:
+            notes.append(f"{more} more groups are not determined by the data; see undetermined.")
+        about(
+            np.append(~shape.free[:-1], False) & ~calibrated,
+            "not moved by the last stage, so no standard error applies",
+        )
+    about(
+        calibrated,
+        "calibrated to the solver's error and not estimated from the data, so it is not counted in the AIC",
+    )
+    if state.step_error > TOLERABLE and not search.stages.adaptive and not _collapsed(search, state):
+        notes.append(
+            f"step={max(run.step or 0 for run in target.runs):g} is too coarse: "
+            + (
+                f"halving it moves the solution by about {state.step_error * FINAL_ERROR:.2g} noise "
+                "deviations"
+                if state.step_error < math.inf
+                else "it loses the solution"
+            )
+            + ", which biases the estimates. Shorten it, or leave step=None."
         )
         warn(notes[-1], AccuracyWarning)
     return notes

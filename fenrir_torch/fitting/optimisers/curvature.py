@@ -1,5 +1,6 @@
 """The Hessian at the end of a fit, and what it says: whether this is an optimum, and how sharp."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -7,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
-from fenrir_torch.support.arrays import Floats, Mask
+from fenrir_torch.problem.limit import Squares
+from fenrir_torch.support.arrays import Floats, Indices, Mask
 
 _FLAT = 1e-8  # eigenvalue of the Hessian with unit diagonal, below which differences cannot resolve it
 _DOWN = 0.01  # the same, negated, beyond which no valley's bend explains it
@@ -37,6 +39,7 @@ class Curvature:
     hessian: Floats  # all variables; zero where not free
     coordinates: Coordinates
     information: Floats | None = None  # like `hessian`, from exact sensitivities
+    squares: Sequence[Squares] | None = None  # each run's, which that came from
 
     @cached_property
     def on_bound(self) -> Mask:
@@ -57,13 +60,17 @@ class Curvature:
         return self.free & (change < _NO_EFFECT) & ~self.on_bound
 
     @property
+    def inside(self) -> Mask:
+        return self.free & ~self.on_bound & ~self.no_effect
+
+    @property
     def indefinite(self) -> bool:
         """Whether the objective clearly curves down in some direction."""
         return bool(self._spectrum.values.min(initial=0.0) < -_DOWN)
 
     @cached_property
     def _spectrum(self) -> _Spectrum:
-        inside = self.free & ~self.on_bound & ~self.no_effect
+        inside = self.inside
         block, reach = self.hessian[np.ix_(inside, inside)], self.coordinates.reach(self.x)[inside]
         # On a plateau the slope outweighs the curvature, whose rounding must not be scaled up to the rest.
         scale = (
@@ -95,7 +102,24 @@ class Curvature:
         flat = (values < _FLAT + 20 * leftover @ vectors**2) & ~sharp
         scales, columns = np.zeros(len(inside)), np.zeros((len(inside), len(values)))
         scales[inside], columns[inside] = scale, vectors
-        return scales, columns[:, ~flat] / np.sqrt(values[~flat]), columns[:, flat]
+        root, valleys = columns[:, ~flat] / np.sqrt(values[~flat]), columns[:, flat]
+        if not flat.any():
+            return scales, root, valleys
+        # A valley ends where one variable has used up its reach. Any that has barely moved by then is
+        # determined, with the error that it has while the loose ones stand still.
+        members = (valleys**2).sum(1) > 1e-4
+        units = (scales / self.coordinates.reach(self.x))[members, None]
+        moves = np.linalg.qr(valleys[members] * units)[0]
+        root[members] -= moves @ (moves.T @ (root[members] * units)) / units
+        errors = np.linalg.norm(root[members] * units, axis=1)
+        members[members] = np.linalg.norm(moves, axis=1) > np.minimum(0.3 * errors, 0.1)
+        loose = np.zeros((len(members), min(members.sum(), flat.sum())))
+        loose[members] = np.linalg.qr(valleys[members])[0]
+        return scales, root, loose
+
+    def flat_count(self, places: Indices) -> int:
+        """How many flat directions lie among these variables."""
+        return round(float((self._resolved[2][places] ** 2).sum()))
 
     def flat_directions(self) -> tuple[Floats, Floats]:
         """The variables' scales, and in those units orthonormal columns along which nothing curves."""
@@ -111,7 +135,7 @@ class Curvature:
         """inf where the data do not determine a variable; NaN where it is on a bound or was not free."""
         scale, root, flat = self._resolved
         errors = np.where(scale > 0, scale * np.sqrt((root**2).sum(1)), np.nan)
-        return np.where(self.no_effect | ((flat**2).sum(1) > 1e-4), np.inf, errors)
+        return np.where(self.no_effect | flat.any(1), np.inf, errors)
 
     def basis(self, x: Floats) -> Floats:
         """Directions in z, for the free variables, along which the curvature near `x` is about 1."""

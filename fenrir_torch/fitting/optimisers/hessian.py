@@ -5,14 +5,15 @@ the information, steps go along the axes of its ellipsoid, so that ill-condition
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fenrir_torch.evaluation.limit import MOST_VARIABLES
+from fenrir_torch.evaluation.limit import MOST_VARIABLES, information
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.curvature import Curvature
 from fenrir_torch.objective import Objective
+from fenrir_torch.problem.limit import Squares
 from fenrir_torch.support.arrays import Floats, Mask
 
 MOST_DIFFERENCED = 200  # variables; beyond this the information stands in, where there is one
@@ -33,27 +34,39 @@ def measure_curvature(
     free: Mask,
     coordinates: Coordinates,
     rough: bool = False,
-    information: Floats | None = None,
+    squares: Sequence[Squares] | None = None,
 ) -> Curvature | None:
     """None if it is not finite, or too large. With `rough`, the differences are one-sided."""
     compiled = all(run.backend.name == "compiled" for run in objective.target.runs)
     if free.sum() > (MOST_VARIABLES if compiled else MOST_DIFFERENCED):
         return None
-    here = _Point(objective, x, coordinates, rough or free.sum() > MOST_DIFFERENCED)
-    if information is None or not np.isfinite(information).all():
-        hessian, information = _along_axes(here, free), None
+    here = _Centre(objective, x, coordinates, rough or free.sum() > MOST_DIFFERENCED)
+    known = (
+        None
+        if squares is None
+        else np.where(free & free[:, None], information(objective.target, x, squares), 0.0)
+    )
+    if known is None or not np.isfinite(known).all():
+        hessian, known, squares = _along_axes(here, free), None, None
     else:
-        information = np.where(free & free[:, None], information, 0.0)
-        hessian = _along_ellipsoid(here, free, information)
+        hessian = _along_ellipsoid(here, free, known)
     if not np.isfinite(hessian).all() or not np.isfinite(here.gradient).all():
         return None
-    hessian = (hessian + hessian.T) / 2
-    for pair in coordinates.twins:  # one value in two places, which cannot come apart
+    gradient = np.where(free, here.gradient, 0.0)
+    return Curvature(
+        x, free, gradient, tied((hessian + hessian.T) / 2, coordinates), coordinates, known, squares
+    )
+
+
+def tied(hessian: Floats, coordinates: Coordinates) -> Floats:
+    """With each value that is in two places, as off a covariance's diagonal, unable to come apart."""
+    hessian = hessian.copy()
+    for pair in coordinates.twins:
         hessian[np.ix_(pair, pair)] += _TIE * abs(hessian[pair[0], pair[0]]) * np.array([[1, -1], [-1, 1]])
-    return Curvature(x, free, np.where(free, here.gradient, 0.0), hessian, coordinates, information)
+    return hessian
 
 
-class _Point:
+class _Centre:
     def __init__(self, objective: Objective, x: Floats, coordinates: Coordinates, rough: bool) -> None:
         self.objective, self.x, self.rough, self.reach = objective, x, rough, coordinates.reach(x)
         self.value, self.gradient = objective.value_and_gradient(x)
@@ -72,7 +85,7 @@ class _Point:
         return (np.mean(changes, 0), max(rises)) if changes else (step * np.nan, math.inf)
 
 
-def _along_axes(here: _Point, free: Mask) -> Floats:
+def _along_axes(here: _Centre, free: Mask) -> Floats:
     hessian = np.zeros((len(free), len(free)))
     for i in np.flatnonzero(free).tolist():
         # A value far inside its reach of a bound may still be sharply determined.
@@ -87,19 +100,24 @@ def _along_axes(here: _Point, free: Mask) -> Floats:
     return hessian
 
 
-def _along_ellipsoid(here: _Point, free: Mask, information: Floats) -> Floats:
+def _along_ellipsoid(here: _Centre, free: Mask, given: Floats) -> Floats:
     """The information itself where the differences are rough, or cost much and would add little."""
-    hessian, setting = information.copy(), here.objective.setting
+    hessian, setting = given.copy(), here.objective.setting
     # For a value that is as good as on its bound, there is no room to step.
-    own = free & (here.room > _STEP * np.minimum(np.abs(np.diag(information)) ** -0.5, _WITHIN * here.reach))
+    own = free & (here.room > _STEP * np.minimum(np.abs(np.diag(given)) ** -0.5, _WITHIN * here.reach))
     if setting.tolerance is not None or not 0 < own.sum() <= MOST_DIFFERENCED:  # the limit's steps move
         return hessian
-    known = information[np.ix_(own, own)]
+    known = given[np.ix_(own, own)]
     limited = known + np.diag(np.minimum(_WITHIN * here.reach, here.room / (2 * _STEP))[own] ** -2.0)
     scale = np.abs(np.diag(limited)) ** -0.5
     values, vectors = np.linalg.eigh(limited * scale * scale[:, None])
     roots = np.sqrt(np.abs(values) + 1e-14)
     axes, inverse = (vectors / roots) @ vectors.T * scale[:, None], (vectors * roots) @ vectors.T / scale
+
+    if (
+        _STEP * scale < _LEAST / 100 * np.abs(here.x[own])
+    ).any():  # with so little noise, the two are the same
+        return hessian
 
     def bent(along: Floats, rough: bool = False) -> Floats:
         step = np.zeros(len(own))

@@ -13,10 +13,13 @@ import numpy as np
 
 from fenrir_torch.errors import FitError
 from fenrir_torch.evaluation.priors import PriorsByName
+from fenrir_torch.evaluation.target import ROUNDING
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.record import StageRecord
 from fenrir_torch.fitting.search import grids, noise
+from fenrir_torch.fitting.search.ending import FinalStages
+from fenrir_torch.fitting.search.failures import why_failed
 from fenrir_torch.fitting.search.matching import matched_start
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps
 from fenrir_torch.fitting.search.starts import random_start
@@ -37,6 +40,7 @@ _TIED = 0.01  # nats: less than the rough grid and tolerance of an attempt can t
 _ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a quarter as many
 _VAGUE = 10.0  # a standard error, over the value's own size, that marks a plateau
 _MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
+_COLLAPSED = 1e-14  # of the data's mean square: where a noise stops that a free κ drives to zero
 _MOST_RESTARTED = 200  # values
 _CONVINCING = 30  # values for each parameter, beyond which a wrong optimum would show as mismatch
 
@@ -74,8 +78,9 @@ class Search:
         self.began, self.strategy, self.seed = time.perf_counter(), strategy, seed
         self.deadline = self.began + (strategy.seconds or math.inf)
         forget(*(module for run in runs_in(likelihood).values() for module in (run, run.prior)))
-        self.target = target_of(likelihood, t, u, priors, leveled=True)
-        self.stages = Stages(self.target)
+        least = _COLLAPSED if "diffusion" in strategy.final.free else ROUNDING
+        self.target = target_of(likelihood, t, u, priors, leveled=True, least=least)
+        self.stages = FinalStages(self.target)
         self.explorer = Stages(thinned(self.target) if strategy.thin else self.target, self.deadline)
         self.attempts: list[Attempt] = []
         self.taken: list[StageRecord] = []  # the stages of attempts that were made elsewhere
@@ -96,9 +101,11 @@ class Search:
             except FAILURES as failure:
                 failures.append(str(failure))
         reasons = "; ".join(f"{reason} ({count}×)" for reason, count in Counter(failures).most_common(3))
+        if (cause := why_failed(self.target)) is not None:
+            raise FitError(f"the fit failed from every start. At the given values, {cause}")
         raise FitError(
-            f"the fit failed from every start: {reasons}. The model may blow up before the last time, "
-            "or need a shorter step; try other starting values, or bounds that keep it well behaved"
+            f"the fit failed from every start: {reasons}. The model may need a shorter step; try other "
+            "starting values, or bounds that keep it well behaved"
         )
 
     def attempt(self, index: int) -> Iterator[Descent]:

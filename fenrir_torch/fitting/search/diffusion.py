@@ -12,11 +12,12 @@ import numpy as np
 
 from fenrir_torch.fitting.search.wiener import interpolating_diffusion
 from fenrir_torch.objective import Objective
+from fenrir_torch.problem.system import NEGLIGIBLE
 from fenrir_torch.support.arrays import Floats
 
 LEVELS = 10.0 ** np.arange(-12, 5, 2)
 
-_MOST_INFLUENCE = 1.0  # nats by which covering the solver's error may change the likelihood
+_MOST_INFLUENCE = 0.01  # nats by which covering the solver's error may change the likelihood
 
 
 def with_level(x: Floats, level: float) -> Floats:
@@ -67,10 +68,15 @@ def calibrated(objective: Objective, x: Floats) -> Floats:
     factor = float(np.mean([solution.misfit.max() for solution in objective.solutions(x)]))
     if not 0 < factor < math.inf:
         return x
-    exact = objective.value(_scaled(objective, x, factor * 1e-30))
-    for _ in range(30):
-        trial = _scaled(objective, x, factor)
-        if abs(objective.value(trial) - exact) <= _MOST_INFLUENCE:
-            return trial
-        factor /= 10
-    return x  # very stiff solutions can break the filter at all but a negligible κ
+    decades = -math.log10(NEGLIGIBLE) - 20
+    exact = objective.value(_scaled(objective, x, min(factor * 10**-decades, 1.0)))
+
+    def is_harmless(down: float) -> bool:
+        return abs(objective.value(_scaled(objective, x, factor * 10**-down)) - exact) <= _MOST_INFLUENCE
+
+    # Very stiff solutions can break the filter at all but a negligible κ.
+    harmful, harmless = 0.0, 0.0 if is_harmless(0.0) else decades
+    while harmless - harmful > 1:
+        trial = min(2 * harmful + 1, (harmful + harmless) / 2)
+        harmful, harmless = (harmful, trial) if is_harmless(trial) else (trial, harmless)
+    return _scaled(objective, x, factor * 10**-harmless)

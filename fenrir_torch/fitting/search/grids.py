@@ -22,10 +22,11 @@ from fenrir_torch.support.arrays import Floats
 # squares over the data. That bounds the shift of every estimate, in its standard errors.
 FINAL_ERROR = 0.01
 SEARCH_ERROR = 0.5
+TOLERABLE = 30.0  # times the final error: a shift of up to 0.3 standard errors
 BROKEN = 100.0  # times the final error: a standard deviation of the noise, or 1% of a state
 
 _FIRST_TOLERANCE = 1e-4  # relative local error of a stage's first grid
-_SOLVED = 1e-11  # relative error that is good enough for any data
+SOLVED = 1e-11  # relative error that is good enough for any data
 _HIDDEN = 0.01  # relative error allowed in any state, per standard deviation allowed in the data
 _TRACKING_STEPS = 2000  # in all, beyond which a gap between observations gets fewer than four
 _INSTANT = 1e-5  # of a step
@@ -184,4 +185,4 @@ def breaks_down(objective: Objective, x: Floats) -> bool:
 
 def _judged(target: Target, errors: Errors, allowed: float) -> float:
     in_data = errors.data * math.sqrt(len(target.runs)) / allowed
-    return max(min(in_data, errors.states / _SOLVED), errors.states / (_HIDDEN * allowed))
+    return max(min(in_data, errors.fitted / SOLVED), errors.states / (_HIDDEN * allowed))

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 
 from fenrir_torch.evaluation.variables import gradient
+from fenrir_torch.fitting.search.grids import SOLVED
 from fenrir_torch.objective import Objective
+from fenrir_torch.stepping.pilot import usable
 from fenrir_torch.support.arrays import Floats
 
 # The residuals look like noise; or are somewhat correlated; or strongly so, or most of the data's variance.
@@ -44,6 +46,19 @@ def quality(objective: Objective, x: Floats) -> Quality:
     if not (left <= total / 2 and gain < 3 * _CORRELATED):
         return "poor"
     return "noise" if gain < _CORRELATED else "correlated"
+
+
+@np.errstate(all="ignore")
+def is_noiseless(objective: Objective, x: Floats) -> bool:
+    """Whether an estimated noise is no more than the solver's own error, in every column."""
+    if objective.setting.linear or not objective.target.variables.mask("noise").any():
+        return False
+    for run, flat in zip(objective.target.runs, objective.residuals(x), strict=True):
+        data = np.nan_to_num(np.abs(run.gaussian_table())).reshape(-1, run.table.shape[-1])
+        residuals = np.nan_to_num(np.abs(flat)).reshape(-1, data.shape[1]).max(0)
+        if np.isnan(flat).all() or (residuals > 10 * SOLVED * usable(data.max(0))).any():
+            return False
+    return True
 
 
 def from_roughness(objective: Objective, x: Floats) -> Floats:

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Generator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from fenrir_torch.errors import StartError, UnsolvableError
-from fenrir_torch.evaluation.limit import for_search, information, verified
+from fenrir_torch.evaluation.limit import for_search, verified
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.optimisers.barrier import WithinBarrier
@@ -17,7 +16,6 @@ from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.curvature import Curvature
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
-from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.search import diffusion, grids, noise
 from fenrir_torch.fitting.strategies import Stage
@@ -27,8 +25,6 @@ from fenrir_torch.problem.system import NEGLIGIBLE
 from fenrir_torch.support.arrays import Floats
 
 _CONVERGED = 1e-4  # nats that a Newton step could still gain
-_UNMOVED = 1e-3  # nats; a descent that gains less leaves the Hessian as it was
-_ROUNDS = 5
 _NEARBY = 0.02  # in z; a grid has to hold this far for a descent to get anywhere on it
 _REGRIDDED = 1e-4  # nats; a new grid changes the objective by about as much
 _LIMIT_ERROR = 0.02  # standard deviations; see `grids.FINAL_ERROR`
@@ -47,9 +43,12 @@ class State:
     curvature: Curvature | None = None
     exhausted: bool = False
     steps: int = 0  # of the limit sweep, if that is its objective
+    noiseless: bool = False  # the residuals are no larger than the solver's own error
 
     @property
     def stationary(self) -> bool:
+        if self.noiseless:  # what is left of the likelihood is rounding
+            return True
         return not self.exhausted if self.curvature is None else self.curvature.remaining() < _CONVERGED
 
     @property
@@ -66,7 +65,8 @@ class State:
         self.objective.target.variables.assign(self.x)
         with self.objective.at(self.x):
             for run, part in self.objective.each():
-                keep(run.prior, run.t0, part.spacing, self.objective.diffusion(run, part), run.table)
+                solver = None if self.in_limit else (part.spacing, self.objective.diffusion(run, part))
+                keep(run.prior, run.t0, solver, run.table)
 
 
 Steps = Generator[Descent, None, State]
@@ -90,7 +90,9 @@ class Stages:
         if (limit := self._limit(stage, x)) is not None:
             return (yield from self._descend_in_limit(stage, limit, x))
         objective = self._objective(stage, x, before)
-        state = yield from self._descend(stage, objective, _start(stage, objective, x, before is None))
+        state = yield from self._descend(
+            stage, objective, starting_point(stage, objective, x, before is None)
+        )
         if stage.diffusion != "exact" or not self.adaptive:
             return state
         if self._is_held(stage, state):
@@ -100,7 +102,7 @@ class Stages:
             if not changed:
                 break
             finer = finer.changed(exact=True)
-            state = yield from self._descend(stage, finer, _start(stage, finer, state.x))
+            state = yield from self._descend(stage, finer, starting_point(stage, finer, state.x))
         return state
 
     def _limit(self, stage: Stage, x: Floats) -> Objective | None:
@@ -110,12 +112,14 @@ class Stages:
             return None
         return Objective.on(self.target, replace(setting, most=_LIMIT_STEPS * (self.most or _MOST_STEPS)))
 
-    def _descend_in_limit(self, stage: Stage, objective: Objective, x: Floats) -> Steps:
+    def _descend_in_limit(
+        self, stage: Stage, objective: Objective, x: Floats, allowed: float = _LIMIT_ERROR
+    ) -> Steps:
         """It runs again if its tolerance proves too loose for the noise."""
-        x = _start(stage, objective, x)
+        x = starting_point(stage, objective, x)
         while True:
             state, setting = (yield from self._descend(stage, objective, x)), objective.setting
-            if state.exhausted or (finer := verified(self.target, state.x, setting, _LIMIT_ERROR)) is setting:
+            if state.exhausted or (finer := verified(self.target, state.x, setting, allowed)) is setting:
                 return state
             x, objective = state.x, Objective.on(self.target, finer)
 
@@ -170,60 +174,6 @@ class Stages:
             return None
         return State(x, objective, objective.value(x))
 
-    def finish(self, stage: Stage, x: Floats, objective: Objective | None, near: bool) -> Steps:
-        """The last stage, repeated until the steps are verified and no Newton step would gain anything.
-
-        `near` says that `x` is all but the optimum already.
-        """
-        solving, state = stage.objective == "fenrir", None
-        may_regrid = self.adaptive and stage.diffusion == "calibrate"
-        first = replace(stage, name="fit the ODE", diffusion="exact", tolerance=1e-5)
-        if may_regrid and not near and (limit := self._limit(first, x)) is not None:
-            with suppress(UnsolvableError):
-                x, near = (yield from self._descend_in_limit(first, limit, x)).x, True
-        objective = objective or self._objective(
-            replace(stage, diffusion="exact") if solving else stage, x, None
-        )
-        if stage.diffusion == "keep":
-            objective, x = diffusion.handed_back(objective, x)
-        for _ in range(_ROUNDS):
-            if (
-                may_regrid
-                and state is not None
-                and state.step_error > grids.BROKEN
-                and grids.is_uneven(objective)
-            ):
-                moved = yield from self._descend_regridding(stage, state)
-                x, objective, state = moved.x, moved.objective, None
-            before, changed = objective, False
-            if solving:
-                objective, changed = grids.refined(
-                    before, x, grids.FINAL_ERROR / 2, stage.diffusion == "exact"
-                )
-                objective = grids.with_sizes_of(objective, before) if stage.diffusion == "keep" else objective
-            if state is not None and state.stationary and not changed:
-                break
-            x = _start(stage, objective, x)
-            known = None if state is None else state.curvature
-            x = x if known is None else known.released(x)
-            shape = known or self._curvature(stage, objective, x, rough=not near)
-            state = yield from self._descend(stage, objective, x, None if shape is None else shape.basis(x))
-            x, error = state.x, grids.step_error(objective, state.x) if solving else 0.0
-            shape = _moved(shape, state) if near and known is None else None
-            state = replace(state, step_error=error, curvature=shape or self._curvature(stage, objective, x))
-            if state.stationary and error <= 1:
-                break
-        assert state is not None
-        return state
-
-    def _curvature(
-        self, stage: Stage, objective: Objective, x: Floats, rough: bool = False
-    ) -> Curvature | None:
-        free, setting = objective.free(stage.free), objective.setting
-        # The limit knows nothing of a κ that is free, or of a filter that follows the data.
-        known = None if setting.linear or "diffusion" in stage.free else information(self.target, x)
-        return measure_curvature(objective, x, free, self.coordinates, rough, known)
-
     def _objective(self, stage: Stage, x: Floats, before: Objective | None) -> Objective:
         if (
             stage.diffusion == "keep"
@@ -259,19 +209,7 @@ class Stages:
         return state
 
 
-def _moved(shape: Curvature | None, state: State) -> Curvature | None:
-    """The same Hessian at the state's point, if that is too close to be worth measuring again."""
-    if (
-        shape is None
-        or shape.remaining() > _UNMOVED
-        or not np.isfinite(shape.standard_errors()[shape.free]).all()
-    ):
-        return None
-    gradient = state.objective.value_and_gradient(state.x)[1]
-    return replace(shape, x=state.x, gradient=np.where(shape.free, gradient, 0.0))
-
-
-def _start(stage: Stage, objective: Objective, x: Floats, first: bool = False) -> Floats:
+def starting_point(stage: Stage, objective: Objective, x: Floats, first: bool = False) -> Floats:
     """Set κ as the stage asks, and the noise to suit it. The `first` stage has none to go on from."""
     if stage.diffusion == "scan" or isinstance(stage.diffusion, float):
         x = noise.from_roughness(objective, x) if first else x

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from fenrir_torch.errors import AccuracyWarning, warn
+from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.variables import named_quantities
 from fenrir_torch.fitting.description import Description, alike, assign, leaves
 from fenrir_torch.fitting.description import settings as settings_of
@@ -21,15 +23,13 @@ from fenrir_torch.fitting.search.checkpoint import UNFINISHED
 from fenrir_torch.io.fits import rebuilding
 from fenrir_torch.joint import JointLikelihood, Likelihood, data_in, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
-from fenrir_torch.objective import target_of
+from fenrir_torch.objective import Objective, target_of
 from fenrir_torch.prior import PhysicsPrior
 from fenrir_torch.quantities import Quantities, automatic, determine, determined, overrides_forward, read
 from fenrir_torch.support.storage import damage_in, digest, read_document, write_document
 
 KIND = "fenrir_torch fit"
 RESULT, PROGRESS = "result.json", "progress.json"  # in the command's output folder
-
-_SAME_NLL = {"abs_tol": 1e-4, "rel_tol": 1e-7}  # room for another machine's rounding
 
 
 class SavedFit(NamedTuple):
@@ -123,7 +123,7 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
                 raise ValueError(f"{name} is estimated, but was not")
             assign(quantity, result.parameters[name])
         for saved, run, (times, table) in zip(model["runs"], runs_in(likelihood).values(), data, strict=True):
-            _verify(run, times, table, result.objective, saved["check"])
+            _verify(run, times, table, result.objective, saved["check"], "noise_sources" not in document)
     except ValueError as error:
         likelihood.load_state_dict(before)
         raise ValueError(f"this is not the model that was fitted in {file}: {error}") from error
@@ -205,9 +205,19 @@ def _restore(likelihood: Likelihood, model: dict[str, Any]) -> None:
                 )
 
 
-def _verify(run: FenrirLikelihood, t: np.ndarray, u: np.ndarray, objective: str, check: Any) -> None:
+def _verify(
+    run: FenrirLikelihood, t: np.ndarray, u: np.ndarray, objective: str, check: Any, earlier: bool
+) -> None:
+    """The tolerances leave room for another machine's rounding."""
     nll = _nll(run, t, u, objective)
-    if not math.isclose(nll, check["nll"], **_SAME_NLL):
+    if not math.isclose(nll, check["nll"], abs_tol=0.05 if objective == "limit" else 1e-4, rel_tol=1e-7):
+        if earlier and _is_corrected(Run(run, t, u)):
+            warn(
+                f"The NLL of this fit was {check['nll']:.6g} and is now {nll:.6g}, since the model is "
+                "solved more faithfully than by the release that saved it. Fit it again.",
+                AccuracyWarning,
+            )
+            return
         raise ValueError(
             f"at the fitted values its NLL is {nll:.6f}, but was {check['nll']:.6f}; "
             "an equation or a constant has changed"
@@ -216,8 +226,18 @@ def _verify(run: FenrirLikelihood, t: np.ndarray, u: np.ndarray, objective: str,
         raise ValueError("the NLL is the same, but the equation of a state has changed")
 
 
+def _is_corrected(run: Run) -> bool:
+    """Whether the first release could go wrong on it: by a time in float32, an edge, or many decades."""
+    system = run.first.system
+    edged = system.terms is not None and system.terms.continued
+    return edged or not run.noise.plain or bool((system.aligned(run.times) != run.times).any())
+
+
 @torch.no_grad()
 def _nll(likelihood: Likelihood, t: Any, u: Any, objective: Any) -> float:
+    if objective == "limit":
+        limit = Objective(likelihood, t, u, limit=True)
+        return float(limit.value(limit.x))
     options = (
         {"objective": objective} if objective in ("tracking", "dalton") else {}
     )  # a subclass may take none

@@ -1,0 +1,45 @@
+"""Why no start gave a finite likelihood, as far as the given values show it."""
+
+import numpy as np
+
+from fenrir_torch.errors import StartError
+from fenrir_torch.evaluation.run import Run, columns_of
+from fenrir_torch.evaluation.target import Target
+from fenrir_torch.noise import FAMILIES
+from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.system import System
+from fenrir_torch.stepping.doubts import why_unsolved
+from fenrir_torch.support.checks import brief
+
+
+def why_failed(target: Target) -> str | None:
+    with target.variables.at(target.variables.start):
+        for run in target.runs:
+            try:
+                reason = why_unsolved(system := run.system(), float(run.knots[-1])) or _bad_sample(
+                    run, system
+                )
+            except StartError as error:
+                reason = str(error)
+            if reason:
+                return f"in run {run.name!r} " * bool(run.name) + reason
+    return None
+
+
+def _bad_sample(run: Run, system: System) -> str | None:
+    """One for which the model's value is not finite, or has no place on the noise's scale."""
+    if (adapted := run.stepper(system).adapt(1e-5)) is None:
+        return None
+    grid = system.grid(run.times, adapted[0])
+    states = system.y0.new_tensor(system.solve(grid).mean[..., locate(grid, run.times), :])
+    for row in np.argsort(run.times, kind="stable").tolist():
+        values = columns_of(run.likelihood, states.new_tensor(run.times[row]), states[..., row, :])
+        wrong = (run.noise.refused(values) | ~values.isfinite()) & ~run.table[..., row, :].isnan()
+        for *batch, column in wrong.nonzero().tolist():
+            family = FAMILIES[run.noise.names(values.shape[-1])[column]]
+            return (
+                f"the model is {brief(values.expand(wrong.shape)[(*batch, column)])} for "
+                f"u{[*batch, row, column]}, at t={run.times[row]:.10g}, and {family.title} noise "
+                f"needs it {family.domain}. Make that sample NaN, or give the model a value there"
+            )
+    return None

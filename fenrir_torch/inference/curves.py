@@ -1,0 +1,156 @@
+"""One run's states and columns at some times, with their derivatives by the estimates."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fenrir_torch.compiled.binding import bind
+from fenrir_torch.errors import StartError, UnsolvableError
+from fenrir_torch.evaluation.following import part_of
+from fenrir_torch.evaluation.limit import difference, for_sensitivities, squares
+from fenrir_torch.evaluation.run import Reading, Run, columns_of, observable_of
+from fenrir_torch.evaluation.setting import Setting
+from fenrir_torch.evaluation.target import Target
+from fenrir_torch.evaluation.variables import gradient
+from fenrir_torch.noise import Noise
+from fenrir_torch.objective import Objective
+from fenrir_torch.prior import checked_posterior
+from fenrir_torch.problem import Grid, Observations
+from fenrir_torch.problem.limit import dense
+from fenrir_torch.problem.observations import is_covariance
+from fenrir_torch.problem.system import System
+from fenrir_torch.stepping.doubts import warn_beyond_edge
+from fenrir_torch.support.arrays import Floats, Mask
+
+_TOLERANCE = 1e-10
+_MOST_CELLS = 20_000_000  # of the sweep's rows
+
+
+class _Everything(Run):
+    """A run whose residuals are minus its states and columns, in natural units."""
+
+    def __init__(self, run: Run) -> None:
+        vars(self).update(vars(run), noise=Noise("gaussian"), floor=min(run.floor, 1e-6))
+        self.table = run.table.new_zeros(len(run.times), run.system().y0.shape[-1] + run.table.shape[-1])
+
+    def system(self, order: int | None = None, linear: bool = False) -> System:
+        def both(t: Tensor, y: Tensor) -> Tensor:
+            return torch.cat([y, columns_of(self.likelihood, t, y)], -1)
+
+        vars(both)["__self__"] = self.likelihood
+        return bind(self.prior, self.t0, self.likelihood.backend, order, both)
+
+    def observations(
+        self, grid: Grid, linear: bool = False, skip_start: bool = False, reading: Reading | None = None
+    ) -> Observations:
+        return Observations(self.nodes(grid), self.table, self.table.new_ones(()))
+
+
+class Curves:
+    """States and columns side by side, each on the scale on which its band is symmetric.
+
+    They come from the limit sweep, with exact derivatives. Where the user chose the steps or κ, or the
+    sweep does not take the model, they come from the filter on one grid, and its differences.
+    """
+
+    def __init__(self, target: Target, x: Floats) -> None:
+        (self._run,), self._target, self._x = target.runs, target, x
+        self.likelihood, self._exact = self._run.likelihood, None
+        with target.variables.at(x):
+            system = self._run.system()
+            self.states, std = system.y0.shape[-1], None
+            if (swept := self._swept(system)) is not None:
+                self.natural, self._exact = swept
+                warn_beyond_edge(system, self._run.times, self.natural[..., : self.states].numpy())
+            else:
+                self._objective = Objective.on(target, Setting((part_of(self._run, for_posterior=True),)))
+                mean, std = (
+                    (found := checked_posterior(self._objective.states(x, 0), system, self._run.times)).mean,
+                    found.std,
+                )
+                self.natural = self._joined(mean)
+            self._noise = Noise(
+                ["gaussian"] * self.states + [*self._run.noise.names(self._run.table.shape[-1])]
+            )
+            self._refused = self._noise.refused(self.natural)  # these stay in natural units
+            self.centre = self._scaled(self.natural)
+            self.solver = np.zeros_like(self.centre)
+            for one in () if std is None else torch.eye(self.states).to(std):
+                self.solver += (self._scaled(self._joined(mean + std * one)) - self.centre) ** 2
+
+    def _swept(self, system: System) -> tuple[Tensor, Floats] | None:
+        run, matrix = self._run, self.likelihood.observation_matrix
+        if run.step or not run.own_diffusion or (matrix is not None and matrix.ndim > 2):
+            return None
+        if len(run.times) * (self.states + run.table.shape[-1]) ** 2 > _MOST_CELLS:
+            return None
+        target = self._target.changed(runs=[_Everything(run)])
+        if (setting := for_sensitivities(target, self._x)) is None:
+            return None
+        try:
+            (found,) = squares(target, self._x, replace(setting, tolerance=_TOLERANCE))
+        except UnsolvableError:
+            return None
+        shape = (*system.y0.shape[:-1], *target.runs[0].table.shape)
+        back = np.argsort(np.argsort(run.nodes(setting.parts[0].grid), kind="stable"))
+        values, slopes = -found.residuals.reshape(shape), -dense(found.slopes).reshape(*shape, -1)
+        return torch.from_numpy(values[..., back, :]), slopes[..., back, :, :]
+
+    def _joined(self, states: Tensor) -> Tensor:
+        if observable_of(self.likelihood) is not None:
+            columns = self.likelihood.observe(self._run.times, states)
+        else:
+            columns = states if (matrix := self.likelihood.observation_matrix) is None else states @ matrix.mT
+        return torch.cat([states.expand(*columns.shape[:-1], -1), columns], -1).cpu()
+
+    def _scaled(self, both: Tensor) -> Floats:
+        return torch.where(self._refused, both, self._noise.scaled(both)).numpy()
+
+    def _at(self, x: Floats) -> Floats:
+        try:
+            with self._objective.at(x):
+                return self._scaled(self._joined(self._objective.states(x, 0).mean))
+        except StartError:
+            return np.full_like(self.centre, np.nan)
+
+    def slopes(self, wanted: Mask, reach: Floats) -> Floats:
+        """By the wanted variables, on the last axis."""
+        if self._exact is not None:
+            return np.asarray(self._exact[..., wanted] * self._noise.slopes(self.natural).numpy()[..., None])
+        slopes, units = np.zeros((*self.centre.shape, wanted.sum())), 1e-3 * self.sizes() + 1e-300
+        for column, k in enumerate(np.flatnonzero(wanted).tolist()):
+            slopes[..., column] = difference(self._at, self._target.variables, self._x, k, reach[k], units)
+        return slopes
+
+    def sizes(self) -> Floats:
+        """What a change of each entry by its own size is, on its scale; for a plain one, by its curve's."""
+        slopes, natural = self._noise.slopes(self.natural).numpy(), self.natural.abs().numpy()
+        return np.where(slopes == 1, natural.max(-2, keepdims=True), slopes * natural)
+
+    def noise(self, sources: Floats) -> Floats:
+        """A new measurement's variance, split as the variables are among `sources`; the rest is known."""
+        with self._target.variables.at(self._x, gradients=True) as leaves:
+            if (noise := self.likelihood.noise_var) is None:
+                raise ValueError(
+                    "noise=True needs a noise_var, as point_var says nothing about new measurements; "
+                    "leave it out"
+                )
+            variances = torch.atleast_1d(noise.diagonal(dim1=-2, dim2=-1) if is_covariance(noise) else noise)
+            parts = np.array([gradient(v, leaves, True) * self._x for v in variances.flatten()]) @ sources
+        parts[:, 0] += variances.numpy(force=True).ravel() - parts.sum(1)
+        scatter = np.zeros((*self.centre.shape, sources.shape[1]))
+        scatter[..., self.states :, :] = parts.reshape(*variances.shape[:-1], 1, variances.shape[-1], -1)
+        return np.where(
+            self._refused.numpy()[..., None], 0.0, scatter
+        )  # noise that multiplies leaves a zero as it is
+
+    @np.errstate(all="ignore")
+    def around(self, half: Floats) -> list[Floats]:
+        """The curves and the ends of their bands, in natural units."""
+        ends = [torch.from_numpy(end) for end in (self.centre - half, self.centre + half)]
+        return [
+            self.natural.numpy(),
+            *(torch.where(self._refused, x, self._noise.natural(x)).numpy() for x in ends),
+        ]
