@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-_LIBRARIES = {"fenrir_torch", "contextlib", "lightning", "pytorch_lightning", "torch"}
+_LIBRARIES = {"fenrir_torch", "contextlib", "lightning", "numpy", "pytorch_lightning", "torch"}
 
 
 class FitError(RuntimeError):

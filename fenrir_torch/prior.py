@@ -21,6 +21,7 @@ from fenrir_torch.problem.system import NEGLIGIBLE, System
 from fenrir_torch.problem.transforms import timeless, transformable
 from fenrir_torch.quantities import Quantities, as_quantity, determine, is_estimated, read
 from fenrir_torch.stepping.doubts import look_at, why_unsolved
+from fenrir_torch.stepping.glances import rough_sizes
 from fenrir_torch.stepping.stepper import Stepper
 from fenrir_torch.support.arrays import Field, Floats, is_before
 from fenrir_torch.support.checks import as_number, as_times, brief, require_positive
@@ -175,14 +176,14 @@ def discretised(
             spacing, diffusion = chosen(stepper), stepper.diffusion
         sizes, verified = stepper.sizes if diffusion is None else sizes, True
     grid = system.remembered_grid(times, spacing)
-    look_at(prior, system, grid, verified)
+    if diffusion is None and not verified:
+        sizes = rough_sizes(prior, system, grid)
     if diffusion is None and for_posterior:
         diffusion = system.calibrated_diffusion(grid, sizes)
-    return (
-        spacing,
-        grid,
-        system.diffusion_for(grid, NEGLIGIBLE * sizes**2) if diffusion is None else diffusion,
-    )
+    if diffusion is None:
+        diffusion = system.diffusion_for(grid, min(NEGLIGIBLE, (1e-6 * system.floor) ** 2) * sizes**2)
+    look_at(prior, system, grid, diffusion, verified)
+    return spacing, grid, diffusion
 
 
 def keep(prior: PhysicsPrior, t0: float, solver: tuple[Spacing, Tensor | None] | None, like: Tensor) -> None:
@@ -218,7 +219,10 @@ def chosen(stepper: Stepper) -> Mesh:
 def checked_posterior(posterior: Posterior, system: System, times: Floats, *given: Any) -> Posterior:
     """Say so if the solver blew up, or if a derivative is asked by the times as they were `given`."""
     if not (posterior.mean.isfinite() & posterior.std.isfinite()).all():
-        reason = why_unsolved(system, float(times.max())) or "the steps are too long for it"
+        reason = (
+            why_unsolved(system, float(times.max()))
+            or "the steps are too long for it, or it outgrows the solver's range"
+        )
         warn(f"The solution is not finite up to t={times.max():g}: {reason}.", AccuracyWarning)
     return replace(posterior, mean=timeless(posterior.mean, *given), std=timeless(posterior.std, *given))
 

@@ -149,21 +149,27 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
     units = np.sqrt(here[1, seen]) ** np.array([[1], [2]])
     slopes = np.zeros((2, seen.sum(), len(x)))
     for k in np.flatnonzero(variables.mask("noise") | variables.held_by(run.likelihood)).tolist():
-        slopes[..., k] = difference(lambda x: at(x)[:, seen], variables, x, k, reach[k], units)
+        slopes[..., k] = difference(lambda x: at(x)[:, seen], here[:, seen], variables, x, k, reach[k], units)
     places = np.where(seen, seen.cumsum() - 1, -1)
     return Squares(here[0, seen], here[1, seen], slopes[0], slopes[1], setting.steps, places=places)
 
 
 @np.errstate(all="ignore")
 def difference(
-    function: Callable[[Floats], Floats], variables: Variables, x: Floats, k: int, reach: float, units: Floats
+    function: Callable[[Floats], Floats],
+    here: Floats,
+    variables: Variables,
+    x: Floats,
+    k: int,
+    reach: float,
+    units: Floats,
 ) -> Floats:
     """The slope by one variable, over a step so short that the function moves by a fraction of `units`."""
     step, least = 1e-5 * reach, 1e-9 * abs(x[k])
     for _ in range(8):
         up, down = (variables.clip(x + np.where(np.arange(len(x)) == k, s, 0.0)) for s in (step, -step))
-        change = function(up) - function(down)
-        if (size := np.abs(change / units).max(initial=0.0)) < 0.1 or step <= least:
+        ends = np.stack([function(up), function(down)])
+        if (size := np.abs((ends - here) / units).max(initial=0.0)) < 0.1 or step <= least:
             break
         step = max(step * np.fmax(0.01 / size, 1e-3), least)
-    return np.asarray(change / (up[k] - down[k]))
+    return np.asarray((ends[0] - ends[1]) / (up[k] - down[k]))

@@ -29,6 +29,12 @@ def is_noise(label: str) -> bool:
     return label.partition("[")[0] == "noise_var"
 
 
+def is_symmetric(noise: Floats) -> bool:
+    """Whether an estimated noise is a covariance."""
+    square = noise.ndim == 2 and len(noise) == noise.shape[1] > 1
+    return square and bool((np.abs(noise - noise.T) <= 1e-3 * np.abs(noise).max()).all())
+
+
 def sources_of(result: FitRecord) -> tuple[Source, ...]:
     """The first is what is known."""
     if result.noise_sources or (freedom := result.degrees_of_freedom) is None:
@@ -57,15 +63,34 @@ class Corrections:
         """Of a noise value."""
         return self._of_noise.get(label, 0)
 
-    def shares(self, pulls: Floats) -> Floats:
-        """Each source's in the variance of some functions, given their covariances with the estimates."""
+    @cached_property
+    def _covariance(self) -> Floats:
+        size = len(self.result.labels)
+        return np.nan_to_num(np.array(self.result.covariance or np.zeros((size, size))), nan=0.0, posinf=0.0)
+
+    def shares(self, pulls: Floats, variances: Floats) -> Floats:
+        """Each source's in the variances of some functions, given their covariances with the estimates.
+
+        Weights that are themselves estimated add twice the variance that the Hessian shows for them
+        (Kenward and Roger, 1997), so the shares may sum to more than 1.
+        """
         parts = np.zeros((*pulls.shape[:-1], len(self.sources)))
         for k, source in enumerate(self.sources):
             if source.places:
                 own = pulls[..., list(source.places)]
                 parts[..., k] = (own @ np.array(source.information) * own).sum(-1).clip(min=0)
         parts[..., -1] += parts.sum(-1) == 0
-        return np.asarray(parts / parts.sum(-1, keepdims=True))
+        parts /= parts.sum(-1, keepdims=True)
+        if not self.result.noise_sources:
+            return parts
+        noises = np.array([*map(is_noise, self.result.labels)]) & (np.diag(self._covariance) > 0)
+        own = self._covariance[np.ix_(noises, noises)]
+        scale = np.diag(own) ** -0.5
+        through = pulls[..., noises] * scale
+        more = (through @ np.linalg.pinv(own * scale * scale[:, None], hermitian=True) * through).sum(-1)
+        return np.asarray(
+            parts * (1 + np.minimum(more / np.where(variances > 0, variances, np.inf), 1))[..., None]
+        )
 
     @np.errstate(all="ignore")
     def adjusted(self, parts: Floats) -> tuple[Floats, Floats]:
@@ -78,10 +103,8 @@ class Corrections:
     def by_label(self) -> dict[str, tuple[float, float]]:
         """The factor on each estimate's variance, and its degrees of freedom."""
         labels = self.result.labels
-        pulls = np.zeros((len(labels), 0))
-        if self.result.noise_sources:
-            pulls = np.array(self.result.covariance or np.zeros((len(labels), len(labels))))
-        shares = self.shares(np.nan_to_num(pulls, nan=0.0, posinf=0.0))
+        pulls = self._covariance if self.result.noise_sources else np.zeros((len(labels), len(labels)))
+        shares = self.shares(pulls, np.diag(pulls))
         for own, label in zip(shares, labels, strict=True):
             if is_noise(label):
                 own[:] = np.arange(len(own)) == self.source_of(label)
@@ -116,7 +139,7 @@ class Corrections:
         if not (found := re.fullmatch(r"(noise_var.*)\[(\d+), (\d+)\]", label)) or found[2] == found[3]:
             return None
         matrix = np.array(self.result.parameters.get(found[1], 0.0))
-        if matrix.ndim != 2 or not np.array_equal(matrix, matrix.T):
+        if not is_symmetric(matrix):
             return None
         return math.sqrt(matrix.diagonal()[[int(found[2]), int(found[3])]].prod())
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fenrir_torch.errors import AccuracyWarning, warn
-from fenrir_torch.fitting.intervals import sources_of
+from fenrir_torch.fitting.intervals import is_symmetric, sources_of
 from fenrir_torch.fitting.record import ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.support.checks import brief
@@ -113,7 +113,7 @@ def _excess(result: FitResult) -> float:
 def _count(result: FitResult) -> int:
     """The estimated numbers. Those that mirror each other in a noise covariance are one."""
     noises = (np.array(value) for name, value in result.parameters.items() if name.startswith("noise_var"))
-    sizes = (len(noise) for noise in noises if noise.ndim == 2 and np.array_equal(noise, noise.T))
+    sizes = (len(noise) for noise in noises if is_symmetric(noise))
     return len(result.labels) - len(result.calibrated_only) - sum(math.comb(size, 2) for size in sizes)
 
 

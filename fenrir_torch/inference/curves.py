@@ -1,5 +1,6 @@
 """One run's states and columns at some times, with their derivatives by the estimates."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from fenrir_torch.problem.system import System
 from fenrir_torch.stepping.doubts import warn_beyond_edge
 from fenrir_torch.support.arrays import Floats, Mask
 
-_TOLERANCE = 1e-10
+_TOLERANCES = (1e-10, 1e-7)
 _MOST_CELLS = 20_000_000  # of the sweep's rows
 
 
@@ -89,9 +90,11 @@ class Curves:
         target = self._target.changed(runs=[_Everything(run)])
         if (setting := for_sensitivities(target, self._x)) is None:
             return None
-        try:
-            (found,) = squares(target, self._x, replace(setting, tolerance=_TOLERANCE))
-        except UnsolvableError:
+        for tolerance in _TOLERANCES:
+            with suppress(UnsolvableError):
+                (found,) = squares(target, self._x, replace(setting, tolerance=tolerance))
+                break
+        else:
             return None
         shape = (*system.y0.shape[:-1], *target.runs[0].table.shape)
         back = np.argsort(np.argsort(run.nodes(setting.parts[0].grid), kind="stable"))
@@ -121,7 +124,9 @@ class Curves:
             return np.asarray(self._exact[..., wanted] * self._noise.slopes(self.natural).numpy()[..., None])
         slopes, units = np.zeros((*self.centre.shape, wanted.sum())), 1e-3 * self.sizes() + 1e-300
         for column, k in enumerate(np.flatnonzero(wanted).tolist()):
-            slopes[..., column] = difference(self._at, self._target.variables, self._x, k, reach[k], units)
+            slopes[..., column] = difference(
+                self._at, self.centre, self._target.variables, self._x, k, reach[k], units
+            )
         return slopes
 
     def sizes(self) -> Floats:

@@ -129,7 +129,7 @@ class _Estimates:
         matters &= variables.held_by(curves.likelihood)
         slopes = curves.slopes(matters, reach)
         variance = (slopes @ self.covariance[np.ix_(matters, matters)] * slopes).sum(-1).clip(min=0)
-        parts = variance[..., None] * self.corrections.shares(slopes @ self.pulls[matters])
+        parts = variance[..., None] * self.corrections.shares(slopes @ self.pulls[matters], variance)
         parts[..., 0] += curves.solver
         unbounded, size = np.zeros(variance.shape, bool), curves.sizes()
         for direction in self.directions[self.directions[:, matters].any(1)]:

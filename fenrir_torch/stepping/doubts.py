@@ -1,22 +1,21 @@
 """Saying when a solution is not to be trusted, and why there is none."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from fenrir_torch.errors import AccuracyWarning, warn, warn_once
 from fenrir_torch.problem import Grid
 from fenrir_torch.problem.limit import Flight
 from fenrir_torch.problem.system import System
+from fenrir_torch.stepping.glances import Glance
 from fenrir_torch.stepping.pilot import flown, fly
 from fenrir_torch.stepping.stepper import MISSED, is_lost, sizes_of
 from fenrir_torch.support.arrays import Floats
 
 _MOST_STEPS = 200_000
-_MOVED = 0.02  # share by which a value may change before the solution is looked at again
+_TINY = 1e-100
 _SUSPECT = 0.01  # of a state's size: the sum of the filter's corrections, from which on a pilot is asked
-_looked_at = WeakKeyDictionary[nn.Module, tuple[Grid, Floats, Floats]]()
+_looks = Glance[None]()
 
 
 def beyond_edge(system: System, times: Floats, path: Floats) -> str | None:
@@ -35,28 +34,29 @@ def warn_beyond_edge(system: System, times: Floats, path: Floats) -> None:
 
 
 @np.errstate(all="ignore")
-def look_at(prior: nn.Module, system: System, grid: Grid, verified: bool) -> None:
+def look_at(prior: nn.Module, system: System, grid: Grid, diffusion: Tensor, verified: bool) -> None:
     """Warn of what the likelihood's value would not show. It costs a solve, whenever the model has moved."""
-    terms = system.terms
-    if verified and not (terms and terms.continued):
-        return
-    own = [terms.numbers()] if terms else [x.numpy(force=True) for x in prior.parameters()]
-    values = np.concatenate([system.y0.numpy(force=True), *own], None)
-    before, known, slack = _looked_at.get(prior, (None, values, values))
-    if before is grid and known.shape == values.shape and (np.abs(values - known) <= slack).all():
-        return
-    _looked_at[prior] = grid, values, _MOVED * np.abs(values)
-    if not np.isfinite((solution := system.solve(grid)).mean).all():  # that shows
-        return
+    terms, y0 = system.terms, np.abs(system.y0.numpy(force=True)).ravel()
+    if y0.min() < _TINY and _grows_from_nothing(system, y0, grid.times[-1] - system.t0):
+        text = (
+            f"A state grows from below {_TINY:g}, which is outside the solver's range; model its logarithm."
+        )
+        warn_once(prior, text, AccuracyWarning)
+    if not verified or (terms and terms.continued):
+        _looks(prior, system, grid, lambda: _look(prior, system, grid, diffusion, verified))
+
+
+def _look(prior: nn.Module, system: System, grid: Grid, diffusion: Tensor, verified: bool) -> None:
+    finite = np.isfinite((solution := system.solve(grid, diffusion.detach())).mean).all()
     if solution.paces is not None and (solution.paces > MISSED).any() and not verified:
         when = grid.times[np.argmax(solution.paces > MISSED)]
         text = (
             f"The step from t={when:.6g} is too long for a term of the field in t, and may pass over a pulse."
         )
         warn_once(prior, f"{text} Shorten it, or leave step=None.", AccuracyWarning)
-    elif not verified and (np.abs(solution.corrections).sum(-2) > _SUSPECT * sizes_of(solution)).any():
+    elif not verified and not (np.abs(solution.corrections).sum(-2) <= _SUSPECT * sizes_of(solution)).all():
         pilot = fly(system, float(grid.times[-1]), _MOST_STEPS)
-        if pilot is None or is_lost(solution, pilot):
+        if finite if pilot is None else not finite or is_lost(solution, pilot):  # a blow-up shows as inf
             text = "These steps lose the solution: they are too long, or it outgrows the solver's range."
             warn_once(
                 prior,
@@ -65,6 +65,15 @@ def look_at(prior: nn.Module, system: System, grid: Grid, verified: bool) -> Non
             )
             return
     warn_beyond_edge(system, grid.times, solution.mean)
+
+
+def _grows_from_nothing(system: System, y0: Floats, span: float) -> bool:
+    if not (tiny := (y0 > 0) & (y0 < _TINY)).any():
+        return False
+    rates = system.numeric_field()(system.t0, y := system.y0.numpy(force=True).ravel())[tiny] / y[tiny] * span
+    return bool(
+        ((rates > 0.5 * np.log(_TINY**0.5 / y0[tiny])) & (rates < 1e6)).any()
+    )  # beyond that, it is fed
 
 
 @np.errstate(all="ignore")

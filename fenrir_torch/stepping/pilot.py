@@ -20,17 +20,18 @@ from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats
 
 _MOST_STEPS = 100_000
+_DEEPER = np.array([1.0, 1e-4, 1e-8])
+_FAR = 1e30  # times its size, a state is blowing up
+_ROUNDING = 1e-13
 _LARGEST = 1e100
 
 
 class Pilot(NamedTuple):
     times: Floats
     steps: Floats  # at those times
-    largest: Floats  # (d,), the magnitudes that the states reach
-
-    @property
-    def sizes(self) -> Floats:
-        return usable(self.largest)
+    largest: Floats  # (d,), the magnitudes that the states reach; 0 where that is only rounding
+    sizes: Floats  # the same, but never 0
+    floor: float  # see `Control`
 
 
 def usable(sizes: Floats) -> Floats:
@@ -45,17 +46,21 @@ def fly(system: System, end: float, most: int, rough: bool = False) -> Pilot | N
 
     With `rough`, only its sizes are of use.
     """
-    flights = flown(system, end, most, rough)
-    if any(flight.outcome != "done" for flight in flights):
+    # Near an edge a term may turn on a scale far below its state's size, and steps that miss it chatter.
+    for floor in system.floor * (_DEEPER if system.terms and system.terms.continued else _DEEPER[:1]):
+        flights = flown(replace(system, floor=floor), end, most, rough)
+        if all(flight.outcome == "done" for flight in flights):
+            break
+    else:
         return None
-    sizes = np.max([flight.largest for flight in flights], 0)
+    sizes = _sizes(system, end, flights)
     paths = [np.unique(np.append(flight.times.clip(system.t0, end), [system.t0, end])) for flight in flights]
     times = max(paths, key=len)
     if len(times) < 2:
-        return Pilot(times, np.ones(1), sizes)
+        return Pilot(times, np.ones(1), *sizes, floor)
     # The longest step nearby, which leaves out those that were cut short.
     steps = [np.interp(times, path, at_ends(neighbourhood(np.diff(path), 4).max(0))) for path in paths]
-    return Pilot(times, np.min(steps, 0), sizes)
+    return Pilot(times, np.min(steps, 0), *sizes, floor)
 
 
 def flown(system: System, end: float, most: int, rough: bool = False) -> list[Flight]:
@@ -63,11 +68,35 @@ def flown(system: System, end: float, most: int, rough: bool = False) -> list[Fl
     y0, solve = system.y0.numpy(force=True), _solver(system, end)
     sizes = usable(np.abs(y0).reshape(-1, y0.shape[-1]).max(0))
     if rough or (y0 == 0).any():  # to find the sizes, it must resolve states far below the initial ones
-        flights = solve(Control(1e-3, system.floor, 1e-9, sizes, most))
+        for seed in (1e-9, 1.0, 1e12) if (y0 == 0).any() else (1e-9,):  # but not the rounding in their slopes
+            flights = solve(Control(1e-3, system.floor, seed, sizes, most))
+            if all(flight.outcome != "stuck" or (flight.largest > _FAR * sizes).any() for flight in flights):
+                break
         if rough or any(flight.outcome != "done" for flight in flights):
             return flights
-        sizes = usable(np.max([flight.largest for flight in flights], 0))
+        sizes = _sizes(system, end, flights)[1]
     return solve(Control(1e-5, system.floor, system.floor, sizes, most))
+
+
+@np.errstate(all="ignore")
+def _sizes(system: System, end: float, flights: list[Flight]) -> tuple[Floats, Floats]:
+    """The largest values, and the sizes. A state whose terms cancel has the size that one would give."""
+    largest, shape = np.max([flight.largest for flight in flights], 0), system.y0.shape
+    sizes, empty = largest.copy(), (system.y0.numpy(force=True) == 0).reshape(-1, len(largest)).all(0)
+    if not empty.any():
+        return largest, usable(sizes)
+    field, span = system.numeric_field(), end - system.t0
+
+    def change(moves: Floats) -> Floats:
+        ends = (field(system.t0, np.tile(y, shape[:-1].numel())) for y in (largest + 1e-6 * moves, largest))
+        return np.asarray(1e6 * np.abs(np.subtract(*ends)).reshape(-1, len(largest)).max(0))
+
+    reach = span * change(largest * np.cos(np.arange(len(largest))))
+    for i in np.flatnonzero(empty & (largest < _ROUNDING * reach) & (reach < np.inf)).tolist():
+        damping = change(np.where(np.arange(len(largest)) == i, 1e-3 * reach, 0.0))[i] / (1e-3 * reach[i])
+        if largest[i] < _ROUNDING * (size := reach[i] / max(1.0, damping * span)):
+            sizes[i] = size
+    return np.where(sizes == largest, largest, 0.0), usable(sizes)
 
 
 def is_chaotic(system: System, end: float) -> bool:

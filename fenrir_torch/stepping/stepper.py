@@ -179,7 +179,7 @@ class Stepper:
         return accepted
 
     def _local_errors(self, grid: Grid) -> Floats:
-        return local_errors(self.solve(grid), self.sizes, self.system.floor)
+        return local_errors(self.solve(grid), self.sizes, (self.pilot or self.system).floor)
 
     def _respaced(self, mesh: Mesh, grid: Grid, local: Floats, growth: float) -> Mesh:
         """The mesh that these errors call for, with no step more than `growth` times as long as it was."""

@@ -16,12 +16,12 @@ _JUMP = 1e-3  # of the largest value of that slope
 
 
 @np.errstate(all="ignore")
-def first_jump(system: System, grid: Grid) -> float | None:
+def first_jump(system: System, grid: Grid, states: Floats) -> float | None:
     """A time at which the solution crosses such a jump. A kink, as in abs or clamp, is none."""
-    if not system.thresholds or len(grid.times) < 2:
+    if len(grid.times) < 2:
         return None
     field = system.numeric_field()
-    path = np.moveaxis(system.solve(grid).mean, -2, 0).reshape(len(grid.times), -1)
+    path = np.moveaxis(states, -2, 0).reshape(len(grid.times), -1)
     steps = np.setdiff1d(np.arange(len(path) - 1), grid.restarts - 1)  # the others may end with a dose
     # Time stands still within a step, so that switches at known times do not count.
     times, starts, ends = (grid.times[steps] + grid.times[steps + 1]) / 2, path[steps], path[steps + 1]

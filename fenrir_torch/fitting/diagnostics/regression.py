@@ -76,7 +76,7 @@ class Regression:
         """
         errors, (first, second) = self._all.residuals / np.sqrt(self._all.variances), self._neighbours()
         design, count = self._design, len(errors)
-        if len(first) < 4 or (freedom := count - self._trace(design, design)) < 4:
+        if len(first) < 4 or (freedom := count - self._trace(design, design)) < 4.5:
             return 0.0, 0.0
         sides = np.full((2, count), -1)
         sides[0, first], sides[1, second] = second, first

@@ -1,5 +1,7 @@
 """What the fitted solution does between the observations that puts the estimates in doubt."""
 
+from functools import cache
+
 import numpy as np
 
 from fenrir_torch.errors import AccuracyWarning, UnsolvableError, warn
@@ -11,6 +13,7 @@ from fenrir_torch.problem.grid import locate
 from fenrir_torch.problem.system import System
 from fenrir_torch.stepping.doubts import beyond_edge
 from fenrir_torch.stepping.thresholds import first_jump
+from fenrir_torch.support.arrays import Floats
 
 _UNSEEN = 3.0  # times as far as the observation times show that a state travels
 
@@ -32,12 +35,24 @@ def solution_notes(state: State) -> list[str]:
             return notes
     with objective.at(state.x):
         runs = [(run, run.system(), part.grid) for run, part in objective.each()]
-        edged = ((system, grid) for _, system, grid in runs if system.terms and system.terms.continued)
-        texts = (beyond_edge(system, grid.times, system.solve(grid).mean) for system, grid in edged)
+        solved = cache(
+            lambda k: (
+                objective.target.term(k, state.x, objective.setting).solve(state.x, objective.setting).mean
+            )
+        )
+        texts = (
+            beyond_edge(system, grid.times, solved(k))
+            for k, (_, system, grid) in enumerate(runs)
+            if system.terms and system.terms.continued
+        )
         if (text := next(filter(None, texts), None)) is not None:
             notes.append(text)
             warn(text, AccuracyWarning)
-        jumps = (first_jump(system, grid) for _, system, grid in runs)
+        jumps = (
+            first_jump(system, grid, solved(k))
+            for k, (_, system, grid) in enumerate(runs)
+            if system.thresholds
+        )
         if (when := next((t for t in jumps if t is not None), None)) is not None:
             notes.append(
                 f"The field jumps where the state crosses a threshold, near t={when:.4g}. The gradient "
@@ -45,7 +60,7 @@ def solution_notes(state: State) -> list[str]:
                 "steep sigmoid."
             )
             warn(notes[-1], AccuracyWarning)
-        if all(_is_undersampled(*run) for run in runs):
+        if all(_is_undersampled(*run, solved(k)) for k, run in enumerate(runs)):
             notes.append(
                 "The solution oscillates faster than the data are sampled, so a slower one may fit as well "
                 "(aliasing). Check the units of time, and bound the rates."
@@ -53,12 +68,12 @@ def solution_notes(state: State) -> list[str]:
     return notes
 
 
-def _is_undersampled(run: Run, system: System, grid: Grid) -> bool:
+def _is_undersampled(run: Run, system: System, grid: Grid, states: Floats) -> bool:
     """Whether the observed states, with no doses, turn round more often than they are observed."""
     seen = list(run.direct_columns(system.y0.shape[-1]))
     if not seen or len(grid.restarts) > 1 or len(run.knots) < 4:
         return False
-    path = system.solve(grid).mean[..., seen]
+    path = states[..., seen]
     moves, sampled = np.diff(path, axis=-2), np.diff(path[..., locate(grid, run.knots), :], axis=-2)
     turns = (moves[..., 1:, :] * moves[..., :-1, :] < 0).sum(-2)
     return bool(

@@ -111,7 +111,7 @@ def _success(search: Search) -> str:
 def _residual_notes(search: Search, state: State, precision: Precision, mismatch: float) -> list[str]:
     if state.noiseless:
         return [
-            "The data have no more noise than the solver has error, about 1e-11 of their size. The noise "
+            "The data have no more noise than the solver has error, in about the tenth digit. The noise "
             "variance and the standard errors show only that error."
         ]
     if mismatch > MISMATCH:

@@ -82,6 +82,13 @@ class Coordinates:
             np.hypot(x, self.sizes),
         )
 
+    def symmetric(self, x: Floats) -> Floats:
+        """With the entries of a covariance that mirror each other equal; only their sum has an effect."""
+        x = x.copy()
+        for pair in map(list, self.twins):
+            x[pair] = x[pair].mean()
+        return x
+
     def _room(self) -> Floats:
         return self.upper - self.lower
 

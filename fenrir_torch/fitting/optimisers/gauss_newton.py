@@ -17,7 +17,7 @@ from fenrir_torch.support.arrays import Floats, Mask
 
 _FIRST_RADIUS, _MOST_RADIUS, _LEAST_RADIUS = 1.0, 3.0, 1e-9  # in z
 _CRAWL, _PATIENCE = 2e-3, 12  # so many iterations in a row within so small a radius mean a rugged landscape
-_BLURRED = 1e-3  # nats; so small a gain may be lost in the solver's error
+_BLURRED = 1e-4  # nats; so small a shortfall may be the solver's error
 _NUDGES = np.array([[0.0], [1e-5]])  # of z, for the second derivative of x
 
 
@@ -61,16 +61,20 @@ class TrustRegion(torch.optim.Optimizer):
             if accepted:
                 if not (math.isfinite(value) and w.grad.numpy().any()):
                     break
-                matrix, gradient = self._matrix(), w.grad.numpy()
+                matrix, gradient = self._matrix(), w.grad.numpy().copy()
             step = bounded_step(gradient, matrix, radius)
             expected, length = -step @ (gradient + matrix @ step / 2), math.sqrt(step @ step)
             if not expected > limits["tolerance"] or radius < _LEAST_RADIUS:
                 break
             point[:] = best + step
             gain = value - (trial := float(closure()))
+            if gain < expected / 2 and _BLURRED < expected - gain < math.inf:
+                # The step may only have left a curved valley, to which a shorter one returns.
+                point += bounded_step(w.grad.numpy(), self._matrix(), length / 4)
+                gain = value - (trial := float(closure()))
             if accepted := gain > 0:
                 best, value = point.copy(), trial
-            elif expected < _BLURRED:
+            elif expected - gain < _BLURRED:
                 break
             if not gain > expected / 4:
                 radius = length / (2 if accepted else 4)

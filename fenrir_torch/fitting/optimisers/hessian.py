@@ -5,7 +5,7 @@ the information, steps go along the axes of its ellipsoid, so that ill-condition
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def measure_curvature(
     rough: bool = False,
     squares: Sequence[Squares] | None = None,
 ) -> Curvature | None:
-    """None if it is not finite, or too large. With `rough`, the differences are one-sided."""
+    """None if not finite, or too large. With `rough` it is the information, or one-sided differences."""
     compiled = all(run.backend.name == "compiled" for run in objective.target.runs)
     if free.sum() > (MOST_VARIABLES if compiled else MOST_DIFFERENCED):
         return None
@@ -49,7 +49,7 @@ def measure_curvature(
     if known is None or not np.isfinite(known).all():
         hessian, known, squares = _along_axes(here, free), None, None
     else:
-        hessian = _along_ellipsoid(here, free, known)
+        hessian = known if rough else _along_ellipsoid(here, free, known)
     if not np.isfinite(hessian).all() or not np.isfinite(here.gradient).all():
         return None
     gradient = np.where(free, here.gradient, 0.0)
@@ -72,17 +72,18 @@ class _Centre:
         self.value, self.gradient = objective.value_and_gradient(x)
         self.room = np.minimum(x - coordinates.lower, coordinates.upper - x)
 
-    def change(self, step: Floats, rough: bool = False) -> tuple[Floats, float]:
-        """The gradient's over a step, and the value's second difference. A side may be out of bounds."""
+    def change(self, step: Floats, rough: bool = False) -> tuple[Floats, Floats, float]:
+        """The gradient's first and second difference over a step, and the value's second."""
         changes, rises = [], []
-        for sign in (1, -1):
+        for sign in (1, -1):  # one may be out of bounds
             value, gradient = self.objective.value_and_gradient(self.x + sign * step)
             if math.isfinite(value):
                 changes.append(sign * (gradient - self.gradient))
                 rises.append(2 * abs(value - self.value - sign * step @ self.gradient))
                 if rough or self.rough:
                     break
-        return (np.mean(changes, 0), max(rises)) if changes else (step * np.nan, math.inf)
+        changes = changes or [step * np.nan]
+        return (changes[0] + changes[-1]) / 2, changes[0] - changes[-1], max(rises, default=math.inf)
 
 
 def _along_axes(here: _Centre, free: Mask) -> Floats:
@@ -92,7 +93,7 @@ def _along_axes(here: _Centre, free: Mask) -> Floats:
         step = _STEP * _WITHIN * min(here.reach[i], max(here.room[i], 1e-3 * here.reach[i]))
         least = _LEAST * abs(here.x[i])
         for _ in range(8):
-            change, rise = here.change(np.where(np.arange(len(free)) == i, step, 0.0))
+            change, _, rise = here.change(np.where(np.arange(len(free)) == i, step, 0.0))
             hessian[i] = np.where(free, change, 0.0) / step
             if rise < _TOO_FAR or step <= least:
                 break
@@ -119,20 +120,24 @@ def _along_ellipsoid(here: _Centre, free: Mask, given: Floats) -> Floats:
     ).any():  # with so little noise, the two are the same
         return hessian
 
-    def bent(along: Floats, rough: bool = False) -> Floats:
+    def bent(along: Floats, length: float, rough: bool = False) -> tuple[Floats, Floats]:
+        """The second and third derivatives, in units of the axes."""
         step = np.zeros(len(own))
-        step[own] = _STEP * axes @ along
-        return np.asarray(here.change(step, rough)[0][own] @ axes / _STEP)
+        step[own] = length * axes @ along
+        first, second, _ = here.change(step, rough)
+        return first[own] @ axes / length, second[own] @ axes / length**2
 
-    if setting.steps * own.sum() > _COSTLY and _agrees(bent, axes.T @ known @ axes):
-        return hessian
-    measured = np.array([bent(along) for along in np.eye(len(axes))])
+    if setting.steps * own.sum() > _COSTLY:
+        along, expected = np.cos(np.arange(len(axes))) / 2 + 1, axes.T @ known @ axes  # a share of every axis
+        if np.abs(np.linalg.lstsq(expected, bent(along, _STEP, True)[0])[0] - along).max() < _CLOSE:
+            return hessian
+    measured, slope = np.empty_like(axes), here.gradient[own] @ axes
+    for k, along in enumerate(np.eye(len(axes))):
+        measured[k], third = bent(along, _STEP)
+        if (bend := np.abs(third).max() * _STEP) > _CLOSE:  # the step leaves a curved valley
+            measured[k] = bent(along, _STEP * max(_CLOSE / bend, 1e-2))[0]
+        if abs(third @ slope) > _CLOSE:  # and so does the way that is left to the optimum
+            return hessian
     if np.abs(measured - measured.T).max() < _LOPSIDED:
         hessian[np.ix_(own, own)] = inverse.T @ measured @ inverse
     return hessian
-
-
-def _agrees(bent: Callable[[Floats, bool], Floats], expected: Floats) -> bool:
-    """Whether the Hessian is the expected one in a direction that has a share of all."""
-    along = np.cos(np.arange(len(expected))) / 2 + 1
-    return bool(np.abs(np.linalg.lstsq(expected, bent(along, True))[0] - along).max() < _CLOSE)

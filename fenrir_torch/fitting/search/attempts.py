@@ -36,9 +36,9 @@ MISMATCH = 5.0  # nats by which straying from the ODE must predict the data bett
 _SAME_NLL = 0.1  # two ends are one optimum if their NLLs are this close,
 _SAME_PLACE = 0.01  # or all their coordinates z
 _SAME_CHAOTIC = 3.0  # nats: an attempt leaves y0 unsettled, on which a chaotic solution hinges
+_MIRRORED = 0.1  # in z: ends that fit alike and are further apart are not the same
 _TIED = 0.01  # nats: less than the rough grid and tolerance of an attempt can tell apart
 _ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a quarter as many
-_VAGUE = 10.0  # a standard error, over the value's own size, that marks a plateau
 _MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
 _COLLAPSED = 1e-14  # of the data's mean square: where a noise stops that a free κ drives to zero
 _MOST_RESTARTED = 200  # values
@@ -154,8 +154,12 @@ class Search:
         return groups
 
     def tied(self, group: list[Attempt]) -> list[Attempt]:
-        """Those as good as the group's best, the earliest first: of mirror images, the given start's."""
-        return [a for a in self.attempts if a in group and a.nll - group[0].nll < _TIED]
+        """Those as good as the group's best. Of mirror images, the nearest to the given start comes first."""
+        place, model = self.stages.coordinates.unconstrained, self.target.variables.mask("model")
+        tied = [a for a in self.attempts if a in group and a.nll - group[0].nll < _TIED]
+        start = place(self.target.variables.start)[model]
+        nearest = min((place(a.x)[model] for a in tied), key=lambda z: float(np.linalg.norm(z - start)))
+        return sorted(tied, key=lambda a: bool((np.abs(place(a.x)[model] - nearest) > _MIRRORED).any()))
 
     def as_ended(self) -> "Search":
         """For the account of it: an attempt that the final stage took to another optimum counts there."""
@@ -277,9 +281,10 @@ class Search:
         if self.strategy.attempts == 1 or state.follows_data:
             return Attempt(state.x, state.nll, state=state)
         residuals = noise.quality(state.objective, state.x)
+        noiseless = residuals == "noise" and noise.is_noiseless(state.objective, state.x)
         return Attempt(
             state.x,
-            state.nll,
+            noise.noiseless_value(state.objective.target) if noiseless else state.nll,
             residuals=residuals,
             steps=state.steps or state.objective.setting.steps,
             state=state,
@@ -299,7 +304,9 @@ class Search:
         )
         state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)
         better = yield from self._off_plateau(state)
-        moved_on = same_data and attempt.nll - state.nll > MISMATCH and not state.follows_data
+        moved_on = (
+            same_data and attempt.nll - state.nll > MISMATCH and not (state.follows_data or state.noiseless)
+        )
         if moved_on or better is not state:
             gain = (attempt.nll if moved_on else state.nll) - better.nll
             residuals = noise.quality(better.objective, better.x)
@@ -309,14 +316,10 @@ class Search:
         return better
 
     def _off_plateau(self, state: State) -> Steps:
-        """A value that overshot to where it no longer matters has no slope to come back by, so reset it."""
+        """Where the likelihood is nearly flat, a descent may stop far from the optimum, so try elsewhere."""
         if state.curvature is None or state.follows_data or self.strategy.attempts == 1:
             return state
-        variables = self.target.variables
-        vague = state.curvature.standard_errors() > _VAGUE * self.stages.coordinates.reach(state.x)
-        flat = vague & variables.mask("model")
-        x = np.where(flat, variables.start, state.x)
-        if np.allclose(x, state.x, atol=0) or time.perf_counter() > self.deadline:
+        if time.perf_counter() > self.deadline or (x := (yield from self.stages.elsewhere(state))) is None:
             return state
         try:
             other = yield from self.stages.finish(self.last_stage, x, None, near=False)

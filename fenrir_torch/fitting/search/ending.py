@@ -1,22 +1,29 @@
 """The last stage: to convergence on verified steps, and with the curvature there."""
 
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from fenrir_torch.errors import UnsolvableError
-from fenrir_torch.evaluation.limit import sensitivities
+from fenrir_torch.evaluation.limit import for_snapshot, sensitivities
 from fenrir_torch.fitting.optimisers.curvature import Curvature
+from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.search import diffusion, grids, noise
 from fenrir_torch.fitting.search.stages import Stages, State, Steps, starting_point
 from fenrir_torch.fitting.strategies import Stage
 from fenrir_torch.objective import Objective
+from fenrir_torch.problem.limit import Squares
 from fenrir_torch.support.arrays import Floats
 
-_UNMOVED = 1e-3  # nats; a descent that gains less leaves the Hessian as it was
+_UNMOVED = 1e-5  # nats; a descent that gains less leaves the sensitivities as they were
 _ROUNDS = 5
+_LOOSE, _VAGUE = 0.3, 10.0  # standard errors, over a value's reach, that mark a valley and a plateau
+_APART = 0.05  # nats between the filter and its limit, which no verified steps account for
+_GAINED = 1e-3  # nats
+_WALK = Stage("walk along a valley", diffusion="exact", iterations=100, tolerance=1e-5)
 
 
 class FinalStages(Stages):
@@ -27,17 +34,17 @@ class FinalStages(Stages):
         """
         solve = replace(stage, name="fit the ODE", diffusion="exact", tolerance=1e-5)
         if not (self.adaptive and stage.diffusion == "calibrate"):
-            return (yield from self._on_filter(stage, x, objective, near, regrid=False))
+            return (yield from self._on_filter(stage, x, objective, regrid=False))
         if (limit := self._limit(solve, x)) is not None and not near:
             with suppress(UnsolvableError):
-                x, near = (yield from self._descend_in_limit(solve, limit, x)).x, True
+                x = (yield from self._descend_in_limit(solve, limit, x)).x
         if limit is None or not all(run.own_diffusion for run in self.target.runs):
-            return (yield from self._on_filter(stage, x, objective, near, regrid=True))
+            return (yield from self._on_filter(stage, x, objective, regrid=True))
         state = None
         with suppress(UnsolvableError):
-            state = yield from self._on_filter(stage, x, objective, near, regrid=False)
+            state = yield from self._on_filter(stage, x, objective, regrid=False)
         accurate = state is not None and state.step_error <= grids.TOLERABLE
-        if state is not None and accurate and state.stationary:
+        if state is not None and accurate and state.stationary and self._is_near_limit(state):
             return state
         try:
             last = replace(solve, name=f"{stage.name} in the limit", tolerance=1e-8)
@@ -46,12 +53,58 @@ class FinalStages(Stages):
             if state is None:
                 raise
             return state
-        other = self._judged(other, self._curvature(stage, other.objective, other.x))
-        return state if state is not None and accurate and not other.stationary else other
+        shape = self._curvature(stage, other.objective, other.x)
+        # Right on a bound a model may be all but unsolvable, as with a half-saturation of 0.
+        if (
+            shape is not None
+            and shape.on_bound.any()
+            and (value := other.objective.value(x := shape.beside_bounds())) < other.nll + _GAINED
+        ):
+            other, shape = replace(other, x=x, nll=value), self._curvature(stage, other.objective, x)
+        other = self._judged(other, shape)
+        if state is None or not accurate:
+            return other
+        return (
+            other
+            if other.stationary and (not state.stationary or abs(other.nll - state.nll) > _APART)
+            else state
+        )
 
-    def _on_filter(
-        self, stage: Stage, x: Floats, objective: Objective | None, near: bool, regrid: bool
-    ) -> Steps:
+    def _is_near_limit(self, state: State) -> bool:
+        """Halving the steps does not show everything, such as a κ that is too large for the smallest data."""
+        if state.noiseless or state.curvature is None or (parts := state.curvature.squares) is None:
+            return True
+        value = sum(part.value_and_gradient()[0] for part in parts) - self.target.log_prior(state.x)[0]
+        return abs(value - state.nll) < _APART
+
+    def elsewhere(self, state: State) -> Generator[Descent, None, Floats | None]:
+        """A better start than the state, if its loosest values leave room for one."""
+        assert state.curvature is not None
+        variables, errors = self.target.variables, state.curvature.standard_errors()
+        looseness = np.where(
+            variables.mask("model") & (errors > 0), errors / self.coordinates.reach(state.x), 0
+        )
+        # A value that overshot to where it no longer matters has no slope to come back by.
+        x = np.where(looseness > _VAGUE, variables.start, state.x)
+        if not np.allclose(x, state.x, atol=0):
+            return x
+        if looseness.max() < _LOOSE or (limit := self._limit(_WALK, x)) is None:
+            return None
+        # Large values that cancel make a valley too narrow to creep along, so one is led down it.
+        held, origin, best = int(looseness.argmax()), self.coordinates.origin, None
+        with suppress(UnsolvableError):
+            here = Objective.on(
+                self.target, for_snapshot(self.target, x, limit.setting, grids.FINAL_ERROR / 50)
+            )
+            value = here.value(x)
+            for _ in range(_ROUNDS):
+                x = np.where(np.arange(len(x)) == held, origin + (x - origin) / 3, x)
+                if not (found := (yield from self._descend(_WALK, here, x, held=held))).nll < value - _GAINED:
+                    break
+                x, value, best = found.x, found.nll, found.x
+        return best
+
+    def _on_filter(self, stage: Stage, x: Floats, objective: Objective | None, regrid: bool) -> Steps:
         """Repeated until the steps are verified and no Newton step would gain anything."""
         solving, state = stage.objective == "fenrir", None
         objective = objective or self._objective(
@@ -79,37 +132,31 @@ class FinalStages(Stages):
             x = starting_point(stage, objective, x)
             known = None if state is None else state.curvature
             x = x if known is None else known.released(x)
-            shape = known or self._curvature(stage, objective, x, rough=not near)
+            shape = known or self._curvature(stage, objective, x, rough=True)
             state = yield from self._descend(stage, objective, x, None if shape is None else shape.basis(x))
+            state = replace(state, x=self.coordinates.symmetric(state.x))
             x, error = state.x, grids.step_error(objective, state.x) if solving else 0.0
-            shape = _moved(shape, state) if near and known is None else None
-            state = self._judged(
-                replace(state, step_error=error), shape or self._curvature(stage, objective, x)
-            )
+            # In a curved valley, the least move changes the Hessian.
+            close = shape is not None and shape.squares is not None and shape.remaining() < _UNMOVED
+            shape = self._curvature(stage, objective, x, squares=shape.squares if shape and close else None)
+            state = self._judged(replace(state, step_error=error), shape)
             if state.stationary and error <= 1:
                 break
         assert state is not None
         return state
 
     def _curvature(
-        self, stage: Stage, objective: Objective, x: Floats, rough: bool = False
+        self,
+        stage: Stage,
+        objective: Objective,
+        x: Floats,
+        rough: bool = False,
+        squares: Sequence[Squares] | None = None,
     ) -> Curvature | None:
         # The limit knows nothing of a κ that is free, or of a filter that follows the data.
         alike = not objective.setting.linear and "diffusion" not in stage.free
-        squares = sensitivities(self.target, x, objective.setting) if alike else None
+        squares = squares or (sensitivities(self.target, x, objective.setting) if alike else None)
         return measure_curvature(objective, x, objective.free(stage.free), self.coordinates, rough, squares)
 
     def _judged(self, state: State, shape: Curvature | None) -> State:
         return replace(state, curvature=shape, noiseless=noise.is_noiseless(state.objective, state.x))
-
-
-def _moved(shape: Curvature | None, state: State) -> Curvature | None:
-    """The same Hessian at the state's point, if that is too close to be worth measuring again."""
-    if (
-        shape is None
-        or shape.remaining() > _UNMOVED
-        or not np.isfinite(shape.standard_errors()[shape.free]).all()
-    ):
-        return None
-    gradient = state.objective.value_and_gradient(state.x)[1]
-    return replace(shape, x=state.x, gradient=np.where(shape.free, gradient, 0.0))

@@ -1,10 +1,12 @@
 """Starting values for the noise, and whether residuals look like it."""
 
+import math
 from typing import Literal
 
 import numpy as np
 import torch
 
+from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.variables import gradient
 from fenrir_torch.fitting.search.grids import SOLVED
 from fenrir_torch.objective import Objective
@@ -53,12 +55,22 @@ def is_noiseless(objective: Objective, x: Floats) -> bool:
     """Whether an estimated noise is no more than the solver's own error, in every column."""
     if objective.setting.linear or not objective.target.variables.mask("noise").any():
         return False
+    least = SOLVED * (10 if objective.setting.tolerance is None else 100)
     for run, flat in zip(objective.target.runs, objective.residuals(x), strict=True):
         data = np.nan_to_num(np.abs(run.gaussian_table())).reshape(-1, run.table.shape[-1])
         residuals = np.nan_to_num(np.abs(flat)).reshape(-1, data.shape[1]).max(0)
-        if np.isnan(flat).all() or (residuals > 10 * SOLVED * usable(data.max(0))).any():
+        if np.isnan(flat).all() or (residuals > least * usable(data.max(0))).any():
             return False
     return True
+
+
+def noiseless_value(target: Target) -> float:
+    """An NLL for all fits without noise, which only the solver's error tells apart."""
+    tables = [np.abs(run.gaussian_table()) for run in target.runs]
+    return sum(
+        run.count() * math.log(SOLVED * (np.nanmax(x) or 1.0))
+        for run, x in zip(target.runs, tables, strict=True)
+    )
 
 
 def from_roughness(objective: Objective, x: Floats) -> Floats:

@@ -192,8 +192,15 @@ class Stages:
             return grids.with_one_diffusion(objective)
         return objective.changed(exact=stage.diffusion == "exact")
 
-    def _descend(self, stage: Stage, objective: Objective, x: Floats, basis: Floats | None = None) -> Steps:
-        if not (free := objective.free(stage.free)).any():
+    def _descend(
+        self,
+        stage: Stage,
+        objective: Objective,
+        x: Floats,
+        basis: Floats | None = None,
+        held: int | None = None,
+    ) -> Steps:
+        if not (free := objective.free(stage.free) & (np.arange(len(x)) != held)).any():
             state = State(x, objective, objective.value(x))
         else:
             limits = stage.iterations, stage.tolerance
