@@ -58,6 +58,12 @@ class Corrections:
         self._inflation, self._freedom = np.array([(x.inflation, x.freedom) for x in self.sources]).T
         self._of_noise = {label: k for k, source in enumerate(self.sources) for label in source.labels}
         self._estimates, self._errors = result.estimates, result.errors
+        self._unbiased = self._estimates | {
+            label: self._estimates[label] * x.inflation for x in self.sources for label in x.labels
+        }
+        self._unbiased |= {
+            label: value for x in self.sources for label, value in zip(x.labels, x.unbiased, strict=False)
+        }
 
     def source_of(self, label: str) -> int:
         """Of a noise value."""
@@ -121,9 +127,10 @@ class Corrections:
         if label in result.bounds and 0 < error < math.inf and self.by_label[label][1] > 0:
             factor, freedom = self.by_label[label]
             if (pair := self._variances_beside(label)) is not None:
-                low, high = _covariance_interval(factor * value, factor * pair, freedom, level)
+                low, high = _covariance_interval(self._unbiased[label], pair, freedom, level)
             elif self.is_variance(label):
-                low, high = _variance_interval(factor * value, 2 * (value / error) ** 2 / factor, level)
+                count = 2 * (value / error) ** 2 / factor
+                low, high = _variance_interval(self._unbiased[label], count, level)
             else:
                 half = float(quantiles(freedom, level)) * self.error(label)
                 low, high = value - half, value + half
@@ -138,10 +145,9 @@ class Corrections:
         """For an entry off a covariance's diagonal, the product of the two deviations."""
         if not (found := re.fullmatch(r"(noise_var.*)\[(\d+), (\d+)\]", label)) or found[2] == found[3]:
             return None
-        matrix = np.array(self.result.parameters.get(found[1], 0.0))
-        if not is_symmetric(matrix):
+        if not is_symmetric(np.array(self.result.parameters.get(found[1], 0.0))):
             return None
-        return math.sqrt(matrix.diagonal()[[int(found[2]), int(found[3])]].prod())
+        return math.sqrt(math.prod(self._unbiased[f"{found[1]}[{k}, {k}]"] for k in found.groups()[1:]))
 
 
 def _variance_interval(unbiased: float, freedom: float, level: float) -> tuple[float, float]:

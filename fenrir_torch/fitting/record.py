@@ -56,6 +56,7 @@ class Source:
         inflation: the factor that takes the bias out of it; n/(n − p) if it is the only one.
         places: among the result's labels, the model's values that it tells about.
         information: what it tells about those.
+        unbiased: the noise's values without their bias, in the order of `labels`.
     """
 
     labels: tuple[str, ...]
@@ -63,6 +64,7 @@ class Source:
     inflation: float
     places: tuple[int, ...] = field(default=(), repr=False)
     information: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    unbiased: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

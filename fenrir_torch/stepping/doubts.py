@@ -13,6 +13,7 @@ from fenrir_torch.stepping.stepper import MISSED, is_lost, sizes_of
 from fenrir_torch.support.arrays import Floats
 
 _MOST_STEPS = 200_000
+_GROWN = 1e6
 _TINY = 1e-100
 _SUSPECT = 0.01  # of a state's size: the sum of the filter's corrections, from which on a pilot is asked
 _looks = Glance[None]()
@@ -56,7 +57,11 @@ def _look(prior: nn.Module, system: System, grid: Grid, diffusion: Tensor, verif
         warn_once(prior, f"{text} Shorten it, or leave step=None.", AccuracyWarning)
     elif not verified and not (np.abs(solution.corrections).sum(-2) <= _SUSPECT * sizes_of(solution)).all():
         pilot = fly(system, float(grid.times[-1]), _MOST_STEPS)
-        if finite if pilot is None else not finite or is_lost(solution, pilot):  # a blow-up shows as inf
+        y0 = np.abs(system.y0.numpy(force=True)).reshape(-1, system.y0.shape[-1]).max(0)
+        grows = pilot is not None and (pilot.largest > _GROWN * y0)[y0 > 0].any()
+        # Otherwise a failure shows as inf, and a κ that the user chose is theirs to judge.
+        matters = grows or (finite and (pilot is None or system.diffusion is None))
+        if matters and (pilot is None or not finite or is_lost(solution, pilot)):
             text = "These steps lose the solution: they are too long, or it outgrows the solver's range."
             warn_once(
                 prior,

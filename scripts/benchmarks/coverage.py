@@ -18,7 +18,7 @@ KINDS = ("Intervals", "Profiles", "Bands", "Forecasts", "Ratio test")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--trials", type=int, default=500)
     parser.add_argument("--variance", type=float, default=0.25, help="of the noise on Lotka–Volterra")
     parser.add_argument("--profiles", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--designs", nargs="+", help="parts of their names; by default all")

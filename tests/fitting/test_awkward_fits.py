@@ -144,8 +144,9 @@ def slowing(lib, t, k, y):
 
 def test_a_jump_at_a_threshold_of_the_state_is_found(backend):
     system = bind(Rates(slowing, tensor([1.0]), [0.1]), 0.0, backend)
-    assert first_jump(system, system.grid(np.array([5.0]), 0.05)) == pytest.approx(np.log(50), abs=0.05)
-    assert first_jump(system, system.grid(np.array([3.5]), 0.05)) is None
+    grids = [system.grid(np.array([end]), 0.05) for end in (5.0, 3.5)]
+    jumps = [first_jump(system, grid, system.solve(grid).mean) for grid in grids]
+    assert jumps == [pytest.approx(np.log(50), abs=0.05), None]
 
 
 def test_a_fit_across_such_a_jump_gets_a_warning():

@@ -138,6 +138,12 @@ def test_correlated_residuals_get_a_note_and_independent_ones_seldom():
     assert noted(range(200), 0.0) <= 10
 
 
+def test_a_gross_residual_is_named():
+    t = np.arange(60.0)[::-1] / 6
+    u = 2 + 8 * np.exp(-0.5 * t) + np.random.default_rng(0).normal(0, 0.1, 60) + 3 * (t == 5)
+    assert "at t=5, is 7" in " ".join(fit(FenrirLikelihood(parse_model(RELAXATION)), t, u).notes)
+
+
 class Decays(PhysicsPrior):
     def __init__(self, shape):
         super().__init__(y0=Param(np.ones((*shape, 1)), lower=0))
@@ -162,5 +168,6 @@ def test_errors_exist_for_very_many_estimates(count, joint):
     alone = fit(FenrirLikelihood(Decays(()), noise_var=result.estimates["noise_var"]), t, u[7])
     assert result.converged
     assert np.isfinite([*result.errors.values()]).all()
+    assert result.mismatch < 5
     assert result.estimates[label] == pytest.approx(alone.estimates["k[0]"], rel=1e-4)
     assert result.errors[label] == pytest.approx(alone.errors["k[0]"], rel=0.03)

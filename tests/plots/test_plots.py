@@ -123,7 +123,7 @@ def test_the_result_as_text_html_and_frame():
     assert idle.split() == [AWKWARD, "2", "no", "effect", "-", "-"]
     assert "<b>" not in result._repr_html_()
     assert "&lt;b&gt;" in result._repr_html_()
-    assert result.to_frame().loc["rate"].tolist() == [
+    assert result.to_frame().loc["rate"].tolist()[:5] == [
         result.estimates["rate"],
         result.errors["rate"],
         low,

@@ -25,18 +25,22 @@ def unexplained(objective: Objective, x: Floats) -> float:
         return 0.0
     scalable = noise.any() and all(run.likelihood.point_var is None for run in target.runs)
     noise[-1] = True
-    best, exact = math.inf, solved.value(x)
+
+    def least(own: Objective, trial: Floats, rival: float) -> float:
+        """With the noise and κ scaled together, as suits the data that are left."""
+        value = own.value(trial)
+        if not (scalable and math.isfinite(value)):
+            return value
+        # Scaling by c gives A + count/2 log c + Q/(2c), so a second value yields Q.
+        quadratic = 4 * (value - own.value(np.where(noise, 2 * trial, trial)) + count / 2 * math.log(2))
+        if not 0 < quadratic < math.inf:
+            return value
+        scaled = value + count / 2 * (math.log(quadratic / count) + 1) - quadratic / 2
+        if scaled < rival:  # in a filter that has lost the data, Q may be mere rounding
+            scaled = own.value(np.where(noise, quadratic / count * trial, trial))
+        return float(min(value, scaled))
+
+    best, exact = math.inf, least(solved, x, -math.inf)
     for level in LEVELS:
-        trial = with_level(x, level)
-        value = tracking.value(trial)
-        if scalable and math.isfinite(value):
-            # Scaling noise and κ together by c gives A + count/2 log c + Q/(2c), so a second value yields Q.
-            doubled = tracking.value(np.where(noise, 2 * trial, trial))
-            quadratic = 4 * (value - doubled + count / 2 * math.log(2))
-            if 0 < quadratic < math.inf:
-                scaled = value + count / 2 * (math.log(quadratic / count) + 1) - quadratic / 2
-                if scaled < min(best, exact):  # in a filter that has lost the data, Q may be mere rounding
-                    scaled = tracking.value(np.where(noise, quadratic / count * trial, trial))
-                value = min(value, scaled)
-        best = min(best, value)
+        best = min(best, least(tracking, with_level(x, level), min(best, exact)))
     return float(exact - best)

@@ -12,6 +12,9 @@ from fenrir_torch.fitting.record import Source
 from fenrir_torch.problem.limit import Matrix, Squares, dense, scaled_rows
 from fenrir_torch.support.arrays import Floats, Indices, as_rows
 
+_RARE = 1e-3  # about the chance of a false alarm
+_CLIPPED = 4.0  # times the median residual, or 2.7 deviations
+
 
 class Regression:
     """On the model's values that are free to move, given each run's `Squares`."""
@@ -51,13 +54,41 @@ class Regression:
                 inflation = 1 + shares @ leverages / freedom
                 freedom = (inflation * shares / (1 + (inflation - 1) * shares)) ** 2 @ (1 - leverages) + prior
             told = tuple(self._places[own].tolist()), as_rows(_gram(scaled_rows(design, np.sqrt(shares))))
+            lack = self._fitted_away(members, rows)
+            unbiased = inflation * x[members] if lack is None else x[members] + inflation * lack
             names = tuple(labels[i] for i in members)
-            found.append(Source(names, float(freedom) / math.isqrt(len(members)), float(inflation), *told))
+            found.append(
+                Source(
+                    names,
+                    float(freedom) / math.isqrt(len(members)),
+                    float(inflation),
+                    *told,
+                    tuple(unbiased.tolist()),
+                )
+            )
         rest = _gram(scaled_rows(self._design, np.sqrt(np.where(known > 1e-6, known, 0.0))))
         rest += self._prior[np.ix_(self._places, self._places)].clip(min=0)
         own = np.flatnonzero(np.diag(rest))
         told = tuple(self._places[own].tolist()), as_rows(rest[np.ix_(own, own)])
         return Source((), KNOWN.freedom, KNOWN.inflation, *told), *found
+
+    def _fitted_away(self, members: Indices, rows: Indices) -> Floats | None:
+        """For a covariance, the mean covariance of a time's fitted values: what its residuals lack."""
+        size, start, whole = math.isqrt(len(members)), 0, []
+        for run, part in zip(self._target.runs, self._parts, strict=True):
+            if (
+                part.places is not None
+                and run.table.shape[-1] == size > 1
+                and run.likelihood.point_var is None
+            ):
+                own = part.places.reshape(-1, size)
+                whole += list(start + own[(own >= 0).all(1) & np.isin(start + own[:, 0], rows)])
+            start += len(part.residuals)
+        if not whole:
+            return None
+        design = dense(self._design[np.ravel(whole)]).reshape(len(whole), size, -1)
+        root = np.linalg.cholesky(self._shape.x[members].reshape(size, size))
+        return np.ravel(root @ (design @ self._inverse @ design.swapaxes(1, 2)).mean(0) @ root.T)
 
     def _noises(self) -> Iterator[Indices]:
         """Each variance, or all the entries of a covariance."""
@@ -75,7 +106,8 @@ class Regression:
         The mean and variance under independent noise are the exact ones of Durbin and Watson (1950).
         """
         errors, (first, second) = self._all.residuals / np.sqrt(self._all.variances), self._neighbours()
-        design, count = self._design, len(errors)
+        design, count, most = self._design, len(errors), _CLIPPED * np.median(np.abs(errors))
+        errors = errors.clip(-most, most)  # or else a few misplaced spikes would hide the rest
         if len(first) < 4 or (freedom := count - self._trace(design, design)) < 4.5:
             return 0.0, 0.0
         sides = np.full((2, count), -1)
@@ -92,6 +124,16 @@ class Regression:
         # Noise of uneven size makes the products scatter more.
         excess = (products.sum() / count - trace / freedom) / np.sqrt(variance * max(products.var(), 1.0))
         return float(products.mean()), float(np.nan_to_num(excess))
+
+    def outlier(self) -> tuple[float, float] | None:
+        """The time of the largest residual and its size in deviations, if noise hardly ever gives that."""
+        errors = [np.abs(part.residuals) / np.sqrt(part.variances) for part in self._parts]
+        worst = int(np.argmax([own.max(initial=0.0) for own in errors]))
+        run, places, row = self._target.runs[worst], self._parts[worst].places, errors[worst].argmax()
+        if places is None or errors[worst][row] ** 2 < 2 * math.log(len(self._all.residuals) / _RARE):
+            return None
+        time = np.flatnonzero(places.ravel() == row)[0] // run.table.shape[-1] % len(run.times)
+        return float(np.sort(run.times)[time]), float(errors[worst][row])
 
     def _neighbours(self) -> tuple[Indices, Indices]:
         """The rows of values that follow each other in a column."""

@@ -20,6 +20,7 @@ from fenrir_torch.support.arrays import Mask
 
 _ELSEWHERE = 5.0  # standard errors
 _MOST_GROUPS = 12
+_SHORT = "no standard error where the fit stopped, which is short of an optimum"
 _RIVAL = 2.0  # nats; so close an optimum lies within a 95% likelihood interval
 _CORRELATED = 1.9  # deviations, which independent noise exceeds in 3% of fits
 
@@ -124,7 +125,15 @@ def _residual_notes(search: Search, state: State, precision: Precision, mismatch
             "Poor fit: the residuals are strongly correlated, or over half of the data's variance. Unless "
             "the noise is that large, the model is wrong or the search has missed the optimum."
         ]
-    correlation, excess = (0.0, 0.0) if precision.regression is None else precision.regression.correlation()
+    if (regression := precision.regression) is None:
+        return []
+    if (outlier := regression.outlier()) is not None:
+        return [
+            f"One of the residuals, at t={outlier[0]:.10g}, is {outlier[1]:.2g} noise deviations. "
+            "Unless that value is an outlier or the noise is uneven, the fit has misplaced a sharp "
+            "feature and missed the optimum."
+        ]
+    correlation, excess = regression.correlation()
     return [
         f"Correlated residuals: each goes with the next (by {correlation:.2g}) more than independent noise "
         "would. The model may miss something, and the intervals are then too narrow."
@@ -225,7 +234,7 @@ def _precision_notes(search: Search, state: State, precision: Precision, calibra
         about(shape.on_bound, "on a bound, so no standard error applies, and the others' take it as known")
         about(shape.no_effect, "no effect on the likelihood")
         for group in precision.fields["undetermined"][:_MOST_GROUPS]:
-            about(np.isin(labels, group.labels), _only_through(group))
+            about(np.isin(labels, group.labels), _only_through(group) if state.stationary else _SHORT)
         if (more := len(precision.fields["undetermined"]) - _MOST_GROUPS) > 0:
             notes.append(f"{more} more groups are not determined by the data; see undetermined.")
         about(
