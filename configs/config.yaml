@@ -48,8 +48,11 @@ inputs: null # parameters that follow a table: {beta: {column: contacts, interpo
 noise:
   variance: null # a quantity, or a list with one per column; null estimates it
   per_column: false # whether to estimate a variance for each column
-  distribution: gaussian # or lognormal, or a list with one per column
+  distribution: gaussian # or lognormal, proportional, poisson, ...; or a list with one per column
   std_columns: null # the columns that hold each value's known standard deviation
+  lower_limit: null # of detection: values at or below it are censored; or one per column
+  upper_limit: null
+  change: null # true for columns that are totals since the row before
 
 # null keeps the model's own setting.
 solver:

@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from fenrir_torch.errors import AccuracyWarning, FallbackWarning, FitError
-from fenrir_torch.events import Dose, Input
+from fenrir_torch.events import Dose, Event, Input, SteadyState
 from fenrir_torch.fitting import fit
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.functions import x_over_expm1
 from fenrir_torch.joint import JointLikelihood
 from fenrir_torch.likelihood import FenrirLikelihood
+from fenrir_torch.noise import NoiseModel
 from fenrir_torch.objective import Objective
 from fenrir_torch.parameters import Param
 from fenrir_torch.posterior import Posterior
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AccuracyWarning",
     "Dose",
+    "Event",
     "FallbackWarning",
     "FenrirLikelihood",
     "FenrirModule",
@@ -28,11 +30,13 @@ __all__ = [
     "FitResult",
     "Input",
     "JointLikelihood",
+    "NoiseModel",
     "Objective",
     "Param",
     "PhysicsPrior",
     "Posterior",
     "SecondOrderPrior",
+    "SteadyState",
     "fit",
     "x_over_expm1",
 ]

@@ -15,11 +15,18 @@ class FitError(RuntimeError):
 
 
 class StartError(ValueError):
-    """The model is not finite at t0 for the current parameters."""
+    """At the current parameters the model is not finite at t0, has no steady state, or chatters."""
 
 
 class UnsolvableError(Exception):
     """No affordable grid solves the ODE at these values."""
+
+
+class SweepError(UnsolvableError):
+    """The limit sweep did not get to the end. Its arguments are a message and the `Arrival`."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class FallbackWarning(UserWarning):

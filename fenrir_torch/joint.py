@@ -126,7 +126,10 @@ def split_data(likelihood: Likelihood, t: Any, u: Any) -> list[tuple[Any, Any]]:
 
 def data_in(likelihood: Likelihood, t: Any, u: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each run's times and observations."""
-    return [(as_times(t, "t"), as_float64(u, "u").numpy(force=True)) for t, u in split_data(likelihood, t, u)]
+    return [
+        (as_times(t, "t", endless=True), as_float64(u, "u").numpy(force=True))
+        for t, u in split_data(likelihood, t, u)
+    ]
 
 
 def _within(name: str, wanted: str) -> bool:

@@ -1,18 +1,21 @@
 """`FenrirLikelihood`: regression on the data under a `PhysicsPrior`."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, get_args
+from collections.abc import Callable
+from typing import Any, cast, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.compiled.binding import check_backend
+from fenrir_torch.compiled.binding import bind, check_backend
+from fenrir_torch.errors import FallbackWarning, warn_once
+from fenrir_torch.evaluation.columns import changes_of, columns_of, is_ours
 from fenrir_torch.evaluation.redirection import redirection
-from fenrir_torch.evaluation.run import Run, columns_of
-from fenrir_torch.noise import checked_noise
+from fenrir_torch.evaluation.run import Run
+from fenrir_torch.evaluation.scoring import times_before
+from fenrir_torch.noise import NoiseModel, checked_noise
 from fenrir_torch.posterior import Posterior
-from fenrir_torch.prior import PhysicsPrior, checked_posterior, discretised, require_from
+from fenrir_torch.prior import PhysicsPrior, checked_posterior, discretised, require_from, start_time
 from fenrir_torch.problem import Criterion
 from fenrir_torch.problem.grid import with_outputs
 from fenrir_torch.problem.observations import check_noise, is_covariance
@@ -35,12 +38,18 @@ class FenrirLikelihood(Quantities):
         backend: "compiled", "torch", or "auto": compiled where it can be, else torch with a warning.
         observable: a function or `nn.Module` of (t, y). None is the prior's `observable`: the states,
             unless a subclass overrides it.
-        noise: "gaussian" or "lognormal", for all columns or as a list with one for each. Log-normal noise
-            is Gaussian in log u, to which the variances then refer.
+        noise: for all columns, or a list with one for each: "gaussian", "lognormal" (Gaussian in log u, to
+            which the variances then refer), "proportional", "combined", "laplace", "student_t", "poisson",
+            "negative_binomial", or a `NoiseModel`.
         point_var: a known variance for each value, in the shape of u. It adds to `noise_var`.
+        censored: in the shape of u: −1 where the truth is below the value in u, +1 where above, and else 0.
+        change: for all columns or for each, whether it is the change since the time before in t, or since t0.
+        proportional_var: of "combined" noise, whose variance is noise_var + proportional_var · h². None is
+            estimated by `fit`.
+        dispersion: of "negative_binomial" noise, whose variance is h + h² / dispersion. Likewise.
     """
 
-    _automatic = ("noise_var",)
+    _automatic = ("noise_var", "proportional_var", "dispersion")
 
     def __init__(
         self,
@@ -50,8 +59,12 @@ class FenrirLikelihood(Quantities):
         noise_var: Any = None,
         backend: str = "auto",
         observable: Field | None = None,
-        noise: str | Sequence[str] = "gaussian",
+        noise: Any = "gaussian",
         point_var: Any = None,
+        censored: Any = None,
+        change: Any = None,
+        proportional_var: Any = None,
+        dispersion: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(prior, PhysicsPrior):
@@ -66,11 +79,26 @@ class FenrirLikelihood(Quantities):
             self.observable: Field | None = observable
         self.noise: Any = noise
         self.point_var: Any = point_var
+        later = {
+            "censored": censored,
+            "change": change,
+            "proportional_var": proportional_var,
+            "dispersion": dispersion,
+        }
+        self._given = tuple(name for name, value in later.items() if value is not None)
+        for name in self._given:
+            setattr(self, name, later[name] if name in _OPTIONAL else as_quantity(later[name], name))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _SETTINGS and (value is not None or name in ("backend", "noise")):
             value = _SETTINGS[name](value)
+        if name in _OPTIONAL and value is not None and is_ours(self, name):
+            value = _OPTIONAL[name](value)
         super().__setattr__(name, value)
+        if name == "noise":
+            self._modules.pop("noises", None)
+            if isinstance(value, tuple) and (models := [x for x in value if isinstance(x, NoiseModel)]):
+                self.noises = torch.nn.ModuleList(models)
 
     @transformable
     def forward(self, t: Any, u: Any, *, objective: Criterion = "fenrir") -> Tensor:
@@ -92,7 +120,17 @@ class FenrirLikelihood(Quantities):
                 f"objective={objective!r} needs a diffusion; without one it is the same as 'fenrir'"
             )
         run = Run(self, t, u)
-        reading = run.read(linear=True) if linear and not run.noise.plain else run.first
+        if linear and (run.first.system.resets or run.endless):
+            raise ValueError(
+                f"objective={objective!r} follows the data, which it cannot do through events or to t = inf"
+            )
+        if run.scoring is not None and not linear and not self.prior.is_automatic("diffusion"):
+            text = (
+                "Such noise, censored values and changes are scored at the ODE's own solution, so "
+                "diffusion is ignored."
+            )
+            warn_once(self.prior, text, FallbackWarning)
+        reading = run.read(linear=True) if linear else run.first
         _, grid, diffusion = discretised(self.prior, reading.system, run.times)
         return timeless(run.negative_log_likelihood(reading, grid, diffusion, objective, linear), t)
 
@@ -101,22 +139,38 @@ class FenrirLikelihood(Quantities):
         """The states given the data, at the times `at` (by default `t`), for the current parameters."""
         run = Run(self, t, u)
         wanted, system = run.times if at is None else as_times(at, "at"), run.first.system
+        if run.endless or system.in_limit(
+            float(max(wanted.max(), run.times.max()))
+        ):  # the data then move nothing
+            return cast(Posterior, self.prior(t if at is None else at, backend=self.backend))
+        if linear := run.scoring is not None:
+            system = run.system(linear=True)
         require_from(self.prior, run.t0, wanted, "at")
         horizon = np.append(run.times, max(wanted.max(), run.times.max()))
         _, grid, diffusion = discretised(self.prior, system, horizon, for_posterior=True)
         grid = with_outputs(grid, wanted)
         return checked_posterior(
-            system.posterior(grid, diffusion, wanted, run.observations(grid)), system, wanted, t, at
+            system.posterior(grid, diffusion, wanted, run.observations(grid, linear)), system, wanted, t, at
         )
 
     @transformable
     def observe(self, t: Any, y: Any) -> Tensor:
         """The noise-free values of the columns of u, for times (n,) and states (..., n, states)."""
-        times, states = as_times(t, "t"), as_float64(y, "y")
+        times, states = as_times(t, "t", endless=True), as_float64(y, "y")
         if states.ndim < 2 or states.shape[-2] != len(times):
             raise ValueError(f"y must have shape (..., {len(times)}, states), got {tuple(states.shape)}")
         pairs = zip(as_float64(t, "t").reshape(-1).to(states.device), states.unbind(-2), strict=True)
-        return torch.stack([columns_of(self, time, state) for time, state in pairs], -2)
+        values = torch.stack([columns_of(self, time, state) for time, state in pairs], -2)
+        if not (changes := changes_of(self)).any():
+            return values
+        system = bind(self.prior, start_time(self.prior, times), self.backend)
+        first = (
+            columns_of(self, states.new_tensor(system.t0), system.y0)
+            .unsqueeze(-2)
+            .expand_as(values[..., :1, :])
+        )
+        earlier = torch.cat([values, first], -2)[..., times_before(times).tolist(), :]
+        return torch.where(torch.tensor(changes), values - earlier, values)
 
 
 def _matrix(value: Any) -> Any:
@@ -146,6 +200,22 @@ def _observable(value: Any) -> Any:
     return value
 
 
+def _censored(value: Any) -> Tensor:
+    sides = as_float64(value, "censored").detach()
+    if len(bad := ((sides != 0) & (sides.abs() != 1)).nonzero()):
+        raise ValueError(
+            f"censored must be −1, 0 or 1, but censored{bad[0].tolist()} is {brief(sides[tuple(bad[0])])}"
+        )
+    return sides
+
+
+def _change(value: Any) -> Any:
+    if np.asarray(value).dtype != bool or np.ndim(value) > 1:
+        raise ValueError(f"change must be True or False, or a list of them, got {brief(value)}")
+    return np.asarray(value).tolist()
+
+
+_OPTIONAL: dict[str, Callable[[Any], Any]] = {"censored": _censored, "change": _change}
 _SETTINGS: dict[str, Callable[[Any], Any]] = {
     "backend": check_backend,
     "observation_matrix": _matrix,

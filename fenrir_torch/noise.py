@@ -1,20 +1,29 @@
-"""Noise families. Each is Gaussian on some scale, and the rest of the package knows only that scale."""
+"""Noise families. Each has a `Density` on some scale; the filters take it as it is if that is a fixed Gaussian."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from fenrir_torch.densities import (
+    Density,
+    Gaussian,
+    PoissonCounts,
+    SpreadCounts,
+    Student,
+    TwoSidedExponential,
+)
+from fenrir_torch.quantities import Quantities
 from fenrir_torch.support.checks import brief
 
 FAMILIES: dict[str, "Family"] = {}  # by the name that `noise=` takes
 
 
 class Family(ABC):
-    """Noise under which `scaled(u)` is Gaussian around `scaled` of the model's value.
+    """Noise under which `scaled(u)` has its `density` around `scaled` of the model's value.
 
     Defining a subclass makes its `name` known. Its methods work entry by entry, in torch operations.
     """
@@ -24,6 +33,10 @@ class Family(ABC):
     scale: ClassVar[str] = ""  # what `scaled` gives, for an axis
     domain: ClassVar[str] = "finite"  # a word for the values that it admits
     inside: ClassVar[float] = 1.0  # one of them
+    density: ClassVar[Density] = Gaussian()
+    # The density's parameter is a + b h², and these name the likelihood's attributes that give a and b.
+    constant: ClassVar[str | None] = "noise_var"
+    relative: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         FAMILIES[cls.name] = cls()
@@ -76,25 +89,93 @@ class LogNormal(Family):
         return 1 / u
 
 
-def checked_noise(value: Any) -> str | tuple[str, ...]:
+class Proportional(Normal):
+    name, title, constant, relative = "proportional", "proportional", None, "noise_var"
+
+
+class Combined(Normal):
+    name, title, relative = "combined", "combined", "proportional_var"
+
+
+class Laplace(Normal):
+    name, title, density = "laplace", "Laplace", TwoSidedExponential()
+
+
+class StudentT(Normal):
+    name, title, density = "student_t", "Student's t", Student()
+
+
+class Poisson(Normal):
+    name, title, domain = "poisson", "Poisson", "whole, non-negative"
+    constant: ClassVar[str | None] = None
+    density: ClassVar[Density] = PoissonCounts()
+
+    def admits(self, u: Tensor) -> Tensor:
+        return (u >= 0) & (u == u.round())
+
+
+class NegativeBinomial(Poisson):
+    name, title, constant, density = "negative_binomial", "negative binomial", "dispersion", SpreadCounts()
+
+
+class Formula(Normal):
+    """Stands for a `NoiseModel`, or for a model file's formula."""
+
+    name, title, constant = "formula", "Gaussian", None
+
+
+class NoiseModel(Quantities):
+    """Gaussian noise whose standard deviation is a formula. Its `Param`s are estimated.
+
+    Subclass it and define `deviation`, or pass that as a function.
+    """
+
+    def __init__(self, deviation: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None) -> None:
+        super().__init__()
+        if deviation is None and type(self).deviation is NoiseModel.deviation:
+            raise TypeError("NoiseModel needs deviation=, or a subclass that defines deviation")
+        self.function = deviation
+
+    def deviation(self, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
+        """At a time and state. It broadcasts against `h`, the noise-free values of all the columns."""
+        assert self.function is not None
+        return self.function(t, y, h)
+
+
+def checked_noise(value: Any) -> Any:
     """What `noise=` was given, as it is kept."""
-    names = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(name, str) and name in FAMILIES for name in names):
+    several = isinstance(value, list | tuple)
+    known = [name for name in FAMILIES if name != Formula.name]
+    if not all(
+        isinstance(x, NoiseModel) or (isinstance(x, str) and x in known)
+        for x in (value if several else [value])
+    ):
         raise ValueError(
-            f"noise must be {' or '.join(map(repr, FAMILIES))}, or a list of them, got {brief(value)}; "
-            "its variance is noise_var"
+            f"noise must be {' or '.join(map(repr, known))}, a NoiseModel, or a list of them, got "
+            f"{brief(value)}; its variance is noise_var"
         )
-    return value if isinstance(value, str) else names
+    return tuple(value) if several else value
 
 
 class Noise:
     """The families of a table's columns, which are the last axis. One name stands for all of them."""
 
-    def __init__(self, names: str | Sequence[str]) -> None:
-        self._names = names
-        distinct = [names] if isinstance(names, str) else dict.fromkeys(names)
-        self._others = [FAMILIES[name] for name in distinct if name != Normal.name]
-        self.plain = not self._others  # Gaussian as it stands
+    def __init__(self, given: Any) -> None:
+        def name(noise: Any) -> str:
+            return noise if isinstance(noise, str) else Formula.name
+
+        self._names = [*map(name, given)] if isinstance(given, list | tuple) else name(given)
+        self.families = [
+            FAMILIES[x]
+            for x in ([self._names] if isinstance(self._names, str) else dict.fromkeys(self._names))
+        ]
+        self._others = [family for family in self.families if not isinstance(family, Normal)]
+        self.plain = not self._others  # on the data's own scale
+        # Whether the filters take it: on its scale it is Gaussian, with the variance noise_var.
+        self.fixed = all(type(x.density) is Gaussian and x.constant and not x.relative for x in self.families)
+
+    def needs(self, attribute: str) -> bool:
+        return any(attribute in (family.constant, family.relative) for family in self.families)
 
     def names(self, columns: int) -> Sequence[str]:
         names = (self._names,) * columns if isinstance(self._names, str) else self._names
@@ -102,18 +183,18 @@ class Noise:
             raise ValueError(f"noise lists {len(names)} distributions, but {columns} columns are observed")
         return names
 
-    def _each(self, u: Tensor) -> Iterator[tuple[Family, Tensor]]:
-        """Each family that has a scale of its own, and its columns."""
+    def _each(self, u: Tensor, families: Sequence[Family] = ()) -> Iterator[tuple[Family, Tensor]]:
+        """These families, or else each that has a scale of its own, with their columns."""
         names = self.names(u.shape[-1])
-        for family in self._others:
+        for family in families or self._others:
             yield family, torch.tensor([name == family.name for name in names], device=u.device)
 
     def check(self, table: Tensor) -> None:
-        for family, columns in self._each(table):
+        for family, columns in self._each(table, [x for x in self.families if x.domain != Normal.domain]):
             if len(bad := (columns & ~family.admits(table) & ~table.isnan()).nonzero()):
                 raise ValueError(
                     f"{family.title} noise needs {family.domain} data, but u{bad[0].tolist()} is "
-                    f"{brief(table[tuple(bad[0])])}; make it NaN if it is missing or below detection, "
+                    f"{brief(table[tuple(bad[0])])}; make it NaN if it is missing, "
                     "or use Gaussian noise for that column"
                 )
 

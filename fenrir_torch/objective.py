@@ -288,7 +288,11 @@ class Objective:
     def residuals(self, x: Floats) -> list[Floats]:
         """Each run's, of the ODE alone: (..., times × columns), and NaN where a value is missing."""
         if self.setting.tolerance is None:
-            return [solution.residuals for solution in self.solutions(x)]
+            pairs = zip(self.each(), self.solutions(x), strict=True)
+            return [
+                own.residuals if self.setting.linear else run.misses(own.residuals, part.grid)
+                for (run, part), own in pairs
+            ]
         return [own.unpacked() for own in squares(self.target, x, self.setting)]
 
     def states(self, x: Floats, index: int) -> Posterior:

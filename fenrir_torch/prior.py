@@ -4,15 +4,15 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from fenrir_torch.compiled.binding import bind, check_backend
-from fenrir_torch.errors import AccuracyWarning, warn
-from fenrir_torch.events import Dose, Doses
+from fenrir_torch.errors import AccuracyWarning, FallbackWarning, warn, warn_once
+from fenrir_torch.events import Dose, Doses, Event, Happenings, SteadyState
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import Grid, Linearization
 from fenrir_torch.problem.grid import Spacing, longest
@@ -53,10 +53,15 @@ class PhysicsPrior(Quantities):
         doses: jumps of the state at known times. Or override `scheduled_doses`.
         switches: times at which the field jumps or has a kink. Plain comparisons such as `t < 2` are
             found without being listed.
+        events: resets of the state. Or override `scheduled_events`.
+        steady_state: to start from an equilibrium. Or override `starting_equilibrium`.
     """
 
     state_names: Sequence[str] | None = None
     observable_names: Sequence[str] | None = None
+    # For each observable: whether it is seen as its change since the time before, and its noise.
+    observable_changes: Sequence[bool] | None = None
+    observable_noise: Sequence[str] | None = None
     _automatic = ("t0", "step", "diffusion", "_mesh")
 
     def __init__(
@@ -71,6 +76,8 @@ class PhysicsPrior(Quantities):
         linearization: Linearization = "ek1",
         doses: Sequence[Dose] = (),
         switches: Sequence[float] = (),
+        events: Sequence[Event] = (),
+        steady_state: SteadyState | None = None,
     ) -> None:
         super().__init__()
         if field is None and type(self).vector_field is PhysicsPrior.vector_field:
@@ -91,6 +98,8 @@ class PhysicsPrior(Quantities):
         self.linearization = linearization
         self.doses: Any = doses
         self.switches: Any = switches
+        if events or steady_state:
+            self.happenings = Happenings.checked(events, steady_state)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, _SETTINGS[name](value) if name in _SETTINGS else value)
@@ -118,6 +127,14 @@ class PhysicsPrior(Quantities):
         doses: Sequence[Dose] = self.doses
         return doses
 
+    def scheduled_events(self) -> Sequence[Event]:
+        """The events. Override it to let them depend on parameters."""
+        return cast(Sequence[Event], vars(self).get("happenings", Happenings()).events)
+
+    def starting_equilibrium(self) -> SteadyState | None:
+        """The steady state to start from, if any. Override it to let it depend on parameters."""
+        return cast(SteadyState | None, vars(self).get("happenings", Happenings()).steady_state)
+
     def observable(self, t: Tensor, y: Tensor) -> Tensor:
         """What can be measured, on the last axis. Override it if that is not the states themselves."""
         return y
@@ -126,8 +143,8 @@ class PhysicsPrior(Quantities):
     def forward(self, t: Any, *, backend: str = "auto") -> Posterior:
         """Solve the ODE: the states' mean and standard deviation at the times `t`, given no data."""
         check_backend(backend)
-        times = as_times(t, "t")
-        system = bind(self, start_time(self, times), backend)
+        times = as_times(t, "t", endless=True)
+        times = (system := bind(self, start_time(self, times), backend)).aim_at(times)
         _, grid, diffusion = discretised(self, system, times, for_posterior=True)
         return checked_posterior(system.posterior(grid, diffusion, times), system, times, t)
 
@@ -143,8 +160,8 @@ def own_observable(prior: PhysicsPrior) -> Field | None:
 def start_time(prior: PhysicsPrior, times: Floats) -> float:
     t0: float | None = prior.t0
     if t0 is None:
-        t0 = float(times.min())
-        if t0 and abs(t0) > 1e-15 * np.abs(times).max() and not prior._y0_is_estimated():
+        t0 = float(times.min()) if times.min() < math.inf else 0.0
+        if t0 and abs(t0) > 1e-15 * np.abs(times[times < math.inf]).max() and not prior._y0_is_estimated():
             raise ValueError(
                 f"t0 is ambiguous: the first time is {t0:g}, not 0, and y0 is not wholly estimated; "
                 f"pass t0=0 if y0 holds at time 0, or t0={t0:.15g} if it holds at the first time"
@@ -166,6 +183,15 @@ def discretised(
     prior: PhysicsPrior, system: System, times: Floats, for_posterior: bool = False
 ) -> tuple[Spacing, Grid, Tensor]:
     """Steps, grid and κ. An undetermined κ is negligible in a likelihood, and calibrated in a posterior."""
+    if system.in_limit(float(times.max())):
+        if not (prior.is_automatic("step") and prior.is_automatic("diffusion")):
+            text = "Events and t = inf are solved by the limit sweep, which ignores step and diffusion."
+            warn_once(prior, text, FallbackWarning)
+        return (
+            math.inf,
+            (grid := system.remembered_grid(times, math.inf)),
+            system.diffusion_for(grid, NEGLIGIBLE),
+        )
     diffusion, packed = system.diffusion, prior._mesh
     spacing: Spacing | None = prior.step if packed is None else Mesh.unpacked(packed.numpy(force=True))
     sizes: Floats | float = 1.0

@@ -78,7 +78,16 @@ class Output:
             "config": self.settings,
         }
         results.clear(folder)
-        save_fit(folder / results.RESULT, self.likelihood, self.result, *data.arguments(), True, about=about)
+        save_fit(
+            folder / results.RESULT,
+            self.likelihood,
+            self.result,
+            *data.arguments(),
+            True,
+            about=about,
+            columns=data.columns,
+            time_origin=data.time_origin,
+        )
         results.save_weights(folder / results.CHECKPOINT, self.likelihood)
         results.save_table(folder / "parameters.csv", self.result.to_frame().reset_index())
 

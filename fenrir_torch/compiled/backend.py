@@ -27,7 +27,7 @@ _plans: Memo[Plan] = Memo(count=16, room=2**26)
 
 
 def _planned(problem: Problem, tensors: Sequence[Tensor], use: Callable[[Plan, Floats], T]) -> T:
-    known = _plans.get(form := form_of(problem, tensors))
+    known = _plans.get(form := (problem.grid, form_of(problem, tensors)))
     plan = known or Plan(problem)
     result = use(plan, flattened(tensors))
     if known is None:
@@ -130,7 +130,7 @@ def on_arrays(field: Traced, y0: Tensor) -> NumericField:
     numbers, d, members = field.numbers(), y0.shape[-1], []
     for function, places in field.translation.members:
         tape = field.translation.tapes[function]
-        members.append((tape.code, tape.outputs, loaded(tape, d, numbers[places])))
+        members.append((tape.code, tape.tables, tape.outputs, loaded(tape, d, numbers[places])))
 
     def numeric(t: float, y: Floats) -> Floats:
         slopes = np.empty(d * len(members))

@@ -4,6 +4,7 @@ Both take their switches from the trace, so that they have the same grid. Numba 
 what needs it is imported on first use.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -13,14 +14,18 @@ from torch import Tensor
 
 from fenrir_torch.compiled.tracing.recording import Recording, Unsupported, record
 from fenrir_torch.errors import AccuracyWarning, FallbackWarning, StartError, warn_once
-from fenrir_torch.events import Input
+from fenrir_torch.events import Input, dose_jumps, dose_times, with_states
 from fenrir_torch.filtering.backend import TORCH
-from fenrir_torch.problem import Backend
+from fenrir_torch.problem import Backend, Problem
+from fenrir_torch.problem.grid import build_grid
+from fenrir_torch.problem.limit import REASONS
+from fenrir_torch.problem.moments import Moments
 from fenrir_torch.problem.powers import guarded
 from fenrir_torch.problem.probing import Probe, in_double, plainly, probe_field, probe_observable
-from fenrir_torch.problem.start import checked_start
+from fenrir_torch.problem.schedule import held_still, infusion_times, uses_of, with_events, with_infusions
+from fenrir_torch.problem.start import checked_start, initial_value, read_start
 from fenrir_torch.problem.structure import COUPLED_FIELD, IN_TORCH, has_blocks, require_room
-from fenrir_torch.problem.system import System, Terms
+from fenrir_torch.problem.system import Sweeping, System, Terms
 from fenrir_torch.quantities import Quantities, submodules
 from fenrir_torch.support.arrays import Field
 from fenrir_torch.support.checks import brief, is_finite
@@ -43,24 +48,33 @@ def bind(
 ) -> System:
     """Evaluate the model once at the start, tracing it if the backend allows."""
     binding = _Binding(prior, t0, order or prior.order)
-    if backend != "torch":
-        obstacle = _obstacle(prior, binding.start.y0)
-        if obstacle is None:
-            try:
-                return binding.compiled(observable)
-            except Unsupported as error:
-                obstacle = f"this model ({error})"
-                if backend == "compiled":
-                    raise ValueError(
-                        f"backend='compiled' cannot run {obstacle}; rewrite that, or pass backend='torch'"
-                    ) from None
+    if backend == "torch" and ((system := binding.in_torch(observable)).resets or system.jumps):
         warn_once(
-            prior,
-            f"The compiled backend cannot run {obstacle}, so the much slower torch backend is used. "
-            "Pass backend='torch' to choose it without this warning.",
-            FallbackWarning,
+            prior, "Only the compiled backend locates events and thresholds, so it is used.", FallbackWarning
         )
-    return binding.in_torch(observable)
+        backend = "compiled"
+    elif backend == "torch":
+        return system
+    obstacle = _obstacle(prior, binding.start.y0)
+    if obstacle is None:
+        try:
+            return binding.compiled(observable)
+        except Unsupported as error:
+            obstacle = f"this model ({error})"
+            if backend == "compiled":
+                raise ValueError(
+                    f"backend='compiled' cannot run {obstacle}; rewrite that, or pass backend='torch'"
+                ) from None
+    warn_once(
+        prior,
+        f"The compiled backend cannot run {obstacle}, so the much slower torch backend is used. "
+        "Pass backend='torch' to choose it without this warning.",
+        FallbackWarning,
+    )
+    if (system := binding.in_torch(observable)).resets:
+        raise ValueError(f"events need the compiled backend, which cannot run {obstacle}")
+    system.jumps = False  # a fit then says if its solution crosses one
+    return system
 
 
 def _obstacle(prior: Quantities, y0: Tensor) -> str | None:
@@ -79,20 +93,56 @@ def _recorded(field: Field, t: Tensor, y: Tensor) -> tuple[Recording, Any]:
 
 @cache
 def _with_numba() -> Any:
+    from fenrir_torch.compiled import swept
     from fenrir_torch.compiled.backend import COMPILED
     from fenrir_torch.compiled.tracing.inspection import GraphTerms, with_edges
     from fenrir_torch.compiled.tracing.program import translate
     from fenrir_torch.compiled.tracing.switches import examine
 
     return SimpleNamespace(
-        backend=COMPILED, translate=translate, examine=examine, with_edges=with_edges, terms=GraphTerms
+        swept=swept,
+        backend=COMPILED,
+        translate=translate,
+        examine=examine,
+        with_edges=with_edges,
+        terms=GraphTerms,
     )
+
+
+def _settled(prior: Quantities, t0: float) -> Tensor | None:
+    """The state at t0, if the model starts from an equilibrium."""
+    if (steady := prior.starting_equilibrium()) is None:
+        return None
+    tools, y0 = _with_numba(), initial_value(prior)
+    probe = probe_field(held_still(prior, steady, t0), prior, y0.new_zeros(()), y0, plainly)
+    try:
+        field = tools.with_edges(
+            tools.translate(record(probe.field, y0.new_zeros(()), probe.y)), 0.0, probe.y.numpy(force=True)
+        )[0]
+    except Unsupported as error:
+        raise ValueError(
+            f"a steady state needs a field that can be compiled, which this cannot ({error})"
+        ) from None
+    problem = Problem(
+        field, probe.y, y0.new_ones(()), 1, "ek1", build_grid(np.array([0.0, 1.0]), np.inf, 1), endless=True
+    )
+    try:
+        found = tools.swept.states(problem, np.array([1]))[..., 0, :]
+    except StartError as error:
+        raise StartError(f"before t0, {error}") from None
+    if not is_finite(found):
+        raise StartError(f"before t0, {REASONS['restless']}")
+    values = {state: getattr(prior, x) if isinstance(x, str) else x for state, x in steady.set.items()}
+    return with_states(found, values, prior.state_names, "a steady state's")
 
 
 class _Binding:
     def __init__(self, prior: Quantities, t0: float, order: int) -> None:
         self.prior, self.t0, self.order, self.diffusion = prior, t0, order, prior.diffusion
-        self.start = checked_start(prior, t0, self.diffusion)
+        self.settled = _settled(prior, t0)
+        self.start = checked_start(prior, t0, self.diffusion, self.settled)
+        self.infusions = infusion_times(prior, t0)
+        self.field = with_infusions(prior) if self.infusions else prior.vector_field
         self.t = self.start.y0.new_full((), t0)
 
     def _traced(self, recording: Recording, is_field: bool = True) -> tuple[Any, bool]:
@@ -100,7 +150,7 @@ class _Binding:
         return tools.with_edges(tools.translate(recording), self.t0, recording.y.numpy(), is_field)  # type: ignore[no-any-return]
 
     def compiled(self, observable: Field | None) -> System:
-        probe = probe_field(self.prior.vector_field, self.prior, self.t, self.start.y0, _recorded)
+        probe = probe_field(self.field, self.prior, self.t, self.start.y0, _recorded)
         if not has_blocks(self.prior.linearization, d := probe.y.shape[-1]):
             require_room(d, self.order, COUPLED_FIELD)
         field, singular = self._traced(probe.kept)
@@ -110,7 +160,7 @@ class _Binding:
 
     def in_torch(self, observable: Field | None) -> System:
         require_room(self.start.y0.shape[-1], self.order, IN_TORCH)
-        probe = probe_field(self.prior.vector_field, self.prior, self.t, self.start.y0, plainly)
+        probe = probe_field(self.field, self.prior, self.t, self.start.y0, plainly)
         probe, tapes, singular = self._for_torch(probe, True)
         seen = None if observable is None else probe_observable(observable, self.t, probe.y, plainly)
         return self._system(TORCH, probe, tapes, seen and self._for_torch(seen, False)[0], singular)
@@ -133,6 +183,26 @@ class _Binding:
             f"it returns {brief(probe.value)}: NaN or inf" + f", from {term}" * bool(term)
         )
 
+    def _moving_doses(self) -> Iterator[Moments]:
+        for dose in (dose for k, dose in enumerate(self.prior.scheduled_doses()) if k in self.start.moving):
+            jumps = dose_jumps(dose, self.start.y0, self.prior.state_names).numpy(force=True)
+            yield Moments(dose_times(dose).clamp(min=self.t0), jumps=jumps)
+
+    def _sweeping(self, probe: Probe, tapes: Any, resets: bool) -> Sweeping | None:
+        tools, without, start = _with_numba(), self.start.moving, self.start
+        try:
+            if tapes and (resets or without):
+                joined = with_events(self.prior, tapes.recording.field, self.t0, without)
+                tapes = self._traced(in_double(joined, self.t, probe.y, _recorded).kept)[0]
+                start = read_start(self.prior, self.t0, start.before, without)
+        except Unsupported as error:
+            raise ValueError(
+                f"events need functions that can be compiled, which these cannot ({error})"
+            ) from None
+        if resets and not tapes:
+            raise ValueError("events need a field that can be compiled; write a Python if as torch.where")
+        return Sweeping(tapes, start, without, tools.swept.SWEPT, tools.swept.triggers) if tapes else None
+
     def _system(
         self,
         backend: Backend,
@@ -142,16 +212,32 @@ class _Binding:
         singular: bool,
     ) -> System:
         prior, doses, inputs = self.prior, self.start.doses, submodules(self.prior, Input)
-        findings: Findings | None = tapes and _with_numba().examine(tapes)
-        terms = tapes and _with_numba().terms(tapes, prior.state_names)
+        resets, terms = (
+            bool(prior.scheduled_events()),
+            tapes and _with_numba().terms(tapes, prior.state_names),
+        )
         self._require_finite(probe, terms)
-        moving = self.start.moving or (findings is not None and findings.estimated)
-        if moving:
-            self._warn(
-                "The field switches, or a dose is given, at a time that depends on an estimated parameter. "
-                "The gradient misses the effect of moving a jump, so fix that parameter, or make the switch "
-                "smooth."
+        sweeping = self._sweeping(probe, tapes, resets)
+        findings: Findings | None = tapes and _with_numba().examine(
+            sweeping.field if sweeping and resets else tapes
+        )
+        functions = [probe.field, *([seen.field] if seen else [])]
+        uses = (
+            uses_of(
+                inputs,
+                [getattr(getattr(f, "recording", None), "field", f) for f in functions],
+                self.t,
+                probe.y,
             )
+            if inputs
+            else []
+        )
+        timed = [*self.infusions, *(use.times for use in uses)]
+        moments = [
+            *self._moving_doses(),
+            *(Moments(x) for x in timed if x.requires_grad),
+            *(findings.moments if findings else ()),
+        ]
         if findings is not None and findings.hidden and not prior.switches:
             self._warn(
                 "The field seems to switch at times that cannot be read off it. List them in switches=, "
@@ -164,12 +250,11 @@ class _Binding:
                 "that term, and the first steps are shortened to keep the accuracy."
             )
         # It restarts as declared, at the times of inputs and doses, and where the graph switches.
-        switches = [prior.switches, *(table.times.numpy(force=True) for table in inputs)]
+        switches = [prior.switches, *(x.numpy(force=True) for x in timed)]
         switches += [doses[0] if doses else (), findings.times if findings else ()]
         return System(
             backend=backend,
             field=probe.field,
-            tapes=tapes,
             terms=terms,
             names=prior.state_names,
             y0=probe.y,
@@ -178,9 +263,12 @@ class _Binding:
             linearization=prior.linearization,
             switches=np.concatenate(switches, dtype=float),
             doses=doses,
-            inputs=inputs,
+            inputs=[use.table for use in uses if use.plain],
             singular=singular,
-            moving=moving,
+            moments=moments,
+            sweeping=sweeping,
+            resets=resets,
+            jumps=findings is not None and findings.jumps,
             thresholds=findings is None or findings.thresholds,
             entangled=findings is None or findings.entangled,
             observable=seen.field if seen else None,

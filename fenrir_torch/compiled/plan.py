@@ -22,7 +22,6 @@ from fenrir_torch.compiled.limit.runner import Course, LimitRunner
 from fenrir_torch.compiled.places import CONSTANTS, COUNT, NO_INDICES, Places, tensors_of, traced_of
 from fenrir_torch.compiled.runner import Outline, Runner
 from fenrir_torch.compiled.threads import share
-from fenrir_torch.compiled.tracing.pace import pace_tape
 from fenrir_torch.compiled.tracing.program import Derivatives, flattened
 from fenrir_torch.problem import Problem, Solution
 from fenrir_torch.problem.limit import Control, Flight, Matrix, Squares
@@ -144,12 +143,11 @@ class Plan:
 
 
 def form_of(problem: Problem, tensors: Sequence[Tensor]) -> Hashable:
-    """Equal for the problems that one plan serves."""
+    """Equal for the problems on one grid that one plan serves."""
     (field, observable), seen, reads = traced_of(problem), problem.observations, _reads(problem)
     return (
         field.translation,
         observable and observable.translation,
-        problem.grid,
         problem.order,
         problem.linearization,
         problem.sweep,
@@ -193,23 +191,19 @@ class LimitPlan:
             columns = np.arange(width) if self._sparse else held
             own = own._replace(rows=own.rows[seen], values=own.values[seen], variances=own.variances[seen])
             seeing = observable.translation.members[number].function if observable else None
-            pace = pace_tape((field.translation.written or field.translation).members[number].function)
             course = Course(
-                problem.grid, places.observed[seen], places.dosed, own, slots, columns, lanes.carried
+                problem.grid,
+                places.observed[seen],
+                places.dosed,
+                own,
+                slots,
+                columns,
+                lanes.carried,
+                problem.endless,
             )
-            self._members.append(
-                (
-                    partial(
-                        LimitRunner,
-                        course,
-                        field.translation.members[number].function,
-                        seeing,
-                        pace,
-                        diagonal,
-                    ),
-                    list[LimitRunner](),
-                )
-            )
+            written = (field.translation.written or field.translation).members[number].function
+            make = partial(LimitRunner, course, written, field.translation.sided, seeing, diagonal)
+            self._members.append((make, list[LimitRunner]()))
         self._ends = list(accumulate(known.sum(1).tolist(), initial=0))
         self._rows = np.where(known, known.cumsum().reshape(known.shape) - 1, -1)
         self._rows = self._rows.reshape(*self.shape, -1)

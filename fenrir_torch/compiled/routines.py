@@ -16,7 +16,7 @@ def perform(routine: Routine) -> None:
     if routine.forward[0]:
         call(routine.forward[0], registers, registers)
     else:
-        execute(routine.tape.code, len(routine.tape.registers), registers)
+        execute(routine.tape.code, routine.tape.tables, len(routine.tape.registers), registers)
 
 
 @inlined

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch.errors import UnsolvableError
+from fenrir_torch.evaluation.following import moved
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
 from fenrir_torch.evaluation.target import Target
@@ -30,8 +31,6 @@ def obstacle(target: Target, x: Floats, setting: Setting) -> str | None:
     """What keeps the limit sweep from this target."""
     if target.arguments is not None:
         return "a likelihood with a forward of its own"
-    if any(run.moving for run in target.runs):
-        return "an estimated time of a dose or switch"
     if any(isinstance(target.term(i, x, setting), Eager) for i in range(len(target.runs))):
         return "a model that is not compiled from its parameters on"
     return None
@@ -68,6 +67,8 @@ def _if_possible(target: Target, x: Floats) -> Setting | None:
 
 def for_search(target: Target, x: Floats) -> Setting | None:
     """None where a search must stay with the filter. A step that the user chose is part of the model."""
+    if any(run.swept for run in target.runs):
+        return _if_possible(target, x)
     solutions = sum(run.table.shape[:-2].numel() for run in target.runs)
     if len(x) > min(_MOST_CARRIED * solutions, MOST_VARIABLES) or any(run.step for run in target.runs):
         return None
@@ -100,7 +101,7 @@ def verified(target: Target, x: Floats, setting: Setting, allowed: float) -> Set
     for tolerance in (t for t in _TOLERANCES if t < 0.5 * (setting.tolerance or 0)):
         finer = replace(setting, tolerance=tolerance, most=2 * setting.most)
         there = Squares.joined(squares(target, x, finer))
-        if ((here.residuals - there.residuals) ** 2 / here.variances).sum() <= allowed**2:
+        if ((here.missed() - there.missed()) ** 2 / here.variances).sum() <= allowed**2:
             break
         here, setting = there, finer
     return setting
@@ -136,7 +137,7 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
     run, variables = target.runs[index], target.variables
 
     def at(x: Floats) -> Floats:
-        residuals = term.solve(x, setting).residuals
+        residuals = term.solve(x, setting if not run.moving else moved(target, setting, x)).residuals
         with variables.at(x):
             seen = run.observations(setting.parts[index].grid)
             return np.stack(
@@ -147,11 +148,14 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
     seen, reach = ~np.isnan(here[0]), np.hypot(x, variables.typical) + (variables.typical == 0)
     reach = np.where(variables.mask("noise") & (x != 0), np.abs(x), reach)
     units = np.sqrt(here[1, seen]) ** np.array([[1], [2]])
+    if run.scoring is not None:  # its readings have no variances
+        units[0] = 1e-3 * np.maximum(np.abs(here[0, seen]), 1e-3 * np.abs(here[0, seen]).max())
     slopes = np.zeros((2, seen.sum(), len(x)))
     for k in np.flatnonzero(variables.mask("noise") | variables.held_by(run.likelihood)).tolist():
         slopes[..., k] = difference(lambda x: at(x)[:, seen], here[:, seen], variables, x, k, reach[k], units)
     places = np.where(seen, seen.cumsum() - 1, -1)
-    return Squares(here[0, seen], here[1, seen], slopes[0], slopes[1], setting.steps, places=places)
+    found = Squares(here[0, seen], here[1, seen], slopes[0], slopes[1], setting.steps, places=places)
+    return run.scored(found, setting.parts[index].grid)
 
 
 @np.errstate(all="ignore")

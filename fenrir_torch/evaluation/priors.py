@@ -1,6 +1,7 @@
 """Prior distributions of the variables, as one log density in natural units."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -14,7 +15,7 @@ from torch.distributions import Distribution
 
 from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.support.arrays import Floats, Indices
-from fenrir_torch.support.checks import brief
+from fenrir_torch.support.checks import as_float64, brief
 from fenrir_torch.support.modes import differentiating
 
 PriorsByName = Mapping[str, Distribution]
@@ -74,6 +75,7 @@ class Priors:
         labels, size = variables.labels(), len(variables.start)
         shapes = {item.name: item.shape for item in variables.items}
         self.text = {name: _text(prior) for name, prior in priors.items()}
+        self.forms = tuple([name, plain_form(prior)] for name, prior in priors.items())
         self.given = np.zeros(size, bool)
         self.lower, self.upper = variables.lower.copy(), variables.upper.copy()
         self._terms = {term: np.zeros(size) for term in _TERMS}
@@ -171,6 +173,42 @@ def _by_autograd(priors: Iterable[tuple[Indices, Distribution]], x: Floats) -> t
         except ValueError:  # on the edge of an open support
             return -math.inf, np.zeros(len(x))
         return total.item(), torch.autograd.grad(total, vector)[0].numpy()
+
+
+def _arguments(kind: type) -> list[str]:
+    return [name for name in inspect.signature(kind).parameters if name != "validate_args"]
+
+
+def plain_form(prior: Distribution) -> dict[str, Any] | None:
+    """As plain data; None unless it is one of torch's own, made from numbers and other such distributions."""
+    if getattr(dist, name := type(prior).__name__, None) is not type(prior):
+        return None
+    found: dict[str, Any] = {"distribution": name}
+    for key in (key for key in _arguments(type(prior)) if key not in ("precision_matrix", "scale_tril")):
+        value = getattr(prior, "base_dist" if key == "base_distribution" else key, None)
+        found[key] = (
+            plain_form(value)
+            if isinstance(value, Distribution)
+            else value.tolist()
+            if isinstance(value, torch.Tensor)
+            else value
+        )
+        if not isinstance(value, Distribution | torch.Tensor | int | float) or found[key] is None:
+            return None
+    return found
+
+
+def from_form(form: Mapping[str, Any]) -> Distribution:
+    kind: Any = getattr(dist, form["distribution"], None)
+    if Distribution not in getattr(kind, "__mro__", ()):
+        raise ValueError(f"{brief(form['distribution'])} is not one of torch.distributions")
+    given = {key: value for key, value in form.items() if key in _arguments(kind)}
+    return kind(  # type: ignore[no-any-return]
+        **{
+            key: from_form(x) if isinstance(x, Mapping) else x if isinstance(x, int) else as_float64(x, key)
+            for key, x in given.items()
+        }
+    )
 
 
 def _text(prior: Distribution) -> str:

@@ -5,13 +5,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fenrir_torch.compiled.binding import bind
-from fenrir_torch.noise import Noise
-from fenrir_torch.prior import PhysicsPrior, own_observable, start_time
+from fenrir_torch.evaluation.columns import changes_of, columns_of, noise_of, observable_of
+from fenrir_torch.evaluation.scoring import Scoring, needs_scoring, readings_of
+from fenrir_torch.prior import PhysicsPrior, start_time
 from fenrir_torch.problem import Criterion, Grid, Observations
 from fenrir_torch.problem.grid import locate
+from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.observations import (
     as_table,
     check_matrix,
@@ -21,29 +24,12 @@ from fenrir_torch.problem.observations import (
     is_covariance,
     known_variances,
 )
-from fenrir_torch.problem.probing import check_observable
-from fenrir_torch.problem.system import FLOOR, System
+from fenrir_torch.problem.system import FLOOR, NEGLIGIBLE, System
 from fenrir_torch.quantities import Quantities
 from fenrir_torch.stepping.stepper import Stepper
-from fenrir_torch.support.arrays import Field, Floats, Indices, Mask, rounding
+from fenrir_torch.support.arrays import Floats, Indices, Mask, rounding
 from fenrir_torch.support.checks import as_times, broadcast_batches
-
-
-def observable_of(likelihood: Quantities) -> Field | None:
-    """None if the columns are linear in the states."""
-    given: Field | None = likelihood.observable
-    return own_observable(likelihood.prior) if given is None else given
-
-
-def columns_of(likelihood: Quantities, t: Tensor, y: Tensor) -> Tensor:
-    """Their noise-free values at one time."""
-    observable, matrix = observable_of(likelihood), likelihood.observation_matrix
-    seen = y if observable is None else observable(t, y)
-    check_observable(seen, y)
-    if matrix is None:
-        return seen
-    check_matrix(matrix, matrix.shape[-2], seen.shape[-1], "states" if observable is None else "observables")
-    return (matrix * seen.unsqueeze(-2)).sum(-1)
+from fenrir_torch.support.modes import change_of, in_forward_mode
 
 
 class Reading(NamedTuple):
@@ -61,30 +47,39 @@ class Run:
     scale is linearised at the data instead, so that such a prediction is merely poor.
     """
 
-    floor = FLOOR
+    floor, endless, swept, settles = FLOOR, False, False, False
+    scoring: Scoring | None = None
 
     def __init__(
         self, likelihood: Quantities, t: Any, u: Any, name: str = "", t0: float | None = None
     ) -> None:
-        self.name, self.likelihood, self.noise = name, likelihood, Noise(likelihood.noise)
+        self.name, self.likelihood, self.noise = name, likelihood, noise_of(likelihood)
         self.prior: PhysicsPrior = likelihood.prior
-        self.times = as_times(t, "t")
+        self.times = self.given = as_times(t, "t", endless=True)
+        self.scored_apart = needs_scoring(likelihood, self.noise)
         self.t0 = start_time(self.prior, self.times) if t0 is None else t0
         self.first = self.read()
+        self.times, self.endless = self.first.system.aim_at(self.given), self.first.system.endless
         self.backend = self.first.system.backend
         if u is ...:  # times without data, for a prediction
             matrix, system = self.first.matrix, self.first.system
             self.table = system.y0.new_full(
-                (len(self.times), system.observed if matrix is None else matrix.shape[-2]), math.nan
+                (len(self.times), self._observed(system) if matrix is None else matrix.shape[-2]), math.nan
             )
         else:
             self.table = self._checked(u)
-        if not self.noise.plain:
+        if self.scored_apart and u is not ...:
+            self.scoring = Scoring(likelihood, self.noise, self.times, self.table)
+        if not self.noise.plain or self.scored_apart:
             self.floor = self.first.system.floor = FLOOR * self._depth()
+
+    def _observed(self, system: System) -> int:
+        return system.observed // 3 if self.scored_apart else system.observed
 
     def _depth(self) -> float:
         """How far down the data go, on a scale such as the logarithm on which the smallest count as much."""
-        slopes = np.ma.array(self.noise.slopes(self.table).numpy(force=True), mask=self.table.isnan().cpu())
+        own = self.noise.slopes(self.table) if self.noise.fixed else 1 / self.table.abs()
+        slopes = np.ma.array(own.numpy(force=True), mask=(self.table.isnan() | own.isinf()).cpu())
         return (
             max(float((slopes.min(-2) / slopes.max(-2)).filled(1.0).min()), 1e-100)
             if slopes.count()
@@ -93,8 +88,12 @@ class Run:
 
     def settled(self) -> "Run":
         """For keeping: with what it needs of `first`, and without autograd's graph."""
-        self.knots, self.moving = self.first.system.knots(self.times), self.first.system.moving
-        self.times, self.table = self.times.copy(), self.table.detach().clone()
+        system = self.first.system
+        self.knots, self.settles = system.knots(self.times), self.prior.starting_equilibrium() is not None
+        self.swept = system.resets or system.endless or system.jumps  # it may need the limit sweep
+        self.unfollowed = system.resets or system.endless
+        self.moving = bool(system.moments) or self.swept  # no one grid serves all values
+        self.times, self.given, self.table = self.times.copy(), self.given.copy(), self.table.detach().clone()
         del self.first
         return self
 
@@ -104,7 +103,12 @@ class Run:
         columns, what = table.shape[-1], "states" if observable_of(self.likelihood) is None else "observables"
         # On a scale of the noise's own, the observable has already been through the matrix.
         check_matrix(
-            matrix, columns, system.observed if matrix is None or self.noise.plain else matrix.shape[-1], what
+            matrix,
+            columns,
+            self._observed(system)
+            if matrix is None or (self.noise.plain and not self.scored_apart)
+            else matrix.shape[-1],
+            what,
         )
         self.noise.check(table)
         batches = {"u": table.shape[:-2], "prior": system.y0.shape[:-1]}
@@ -123,10 +127,16 @@ class Run:
         def scaled(t: Tensor, y: Tensor) -> Tensor:
             return noise.scaled(columns_of(likelihood, t, y), refused=-math.inf)
 
-        vars(scaled)["__self__"] = likelihood  # the tracer verifies once for each owner
+        def readings(t: Tensor, y: Tensor) -> Tensor:
+            return readings_of(likelihood, noise, t, y)
+
+        vars(scaled)["__self__"] = vars(readings)["__self__"] = (
+            likelihood  # the tracer verifies once for each owner
+        )
         observable = observable_of(likelihood) if linear or noise.plain else scaled
+        observable = readings if self.scored_apart and not linear else observable
         system = bind(self.prior, self.t0, likelihood.backend, order, observable)
-        system.floor = self.floor
+        system.floor, system.endless, system.follows = self.floor, self.endless, linear
         return system
 
     def read(self, order: int | None = None, linear: bool = False) -> Reading:
@@ -142,8 +152,13 @@ class Run:
         self, grid: Grid, linear: bool = False, skip_start: bool = False, reading: Reading | None = None
     ) -> Observations:
         likelihood, table = self.likelihood, self.table
+        if self.scoring is not None and not linear:
+            return self.scoring.observations(self.nodes(grid))
         rows, noise = reading[1:] if reading else (likelihood.observation_matrix, likelihood.noise_var)
         known = None if likelihood.point_var is None else known_variances(likelihood.point_var, table)
+        if (own := self.scoring) is not None:  # a Gaussian of about the same variance, for the plain values
+            noise, known = None, own.at_data(table)
+            table = torch.where(torch.as_tensor(own.changes | (own.sides != 0)), math.nan, table)
         rows = rows.unsqueeze(-3) if rows is not None and rows.ndim > 2 else rows
         if linear and not self.noise.plain:
             slopes = self.noise.slopes(table)
@@ -166,9 +181,39 @@ class Run:
         linear: bool,
         skip_start: bool = False,
     ) -> Tensor:
+        if self.scoring is not None and not linear:
+            return self._scored(self.scoring, reading.system, grid, diffusion)
         observations = self.observations(grid, linear, skip_start, reading)
         nll = reading.system.negative_log_likelihood(grid, diffusion, observations, criterion)
         return nll if self.noise.plain else nll + self.rescaling(skip_start)
+
+    def _scored(self, scoring: Scoring, system: System, grid: Grid, diffusion: Tensor | None) -> Tensor:
+        """The gradient is the filter's for made-up Gaussian data that pull on the readings as the density does."""
+        if diffusion is not None:  # only its shape matters
+            own = diffusion.detach()
+            diffusion = own / own.max() * system.diffusion_for(grid, NEGLIGIBLE * 1e-20)
+        seen = scoring.observations(nodes := self.nodes(grid))
+        residuals = system.solve(grid, diffusion, seen).residuals
+        value, pulls = scoring.value_and_pulls(residuals, nodes)
+        if not (torch.is_grad_enabled() or in_forward_mode()):
+            return self.table.new_tensor(value)
+        readings = -residuals.reshape(pulls.shape)[..., np.argsort(seen.in_order()), :]
+        with np.errstate(all="ignore"):
+            variances = np.maximum(np.abs(readings), 1e-30) / np.abs(pulls)
+            made_up = np.where(used := np.isfinite(variances), readings - pulls * variances, np.nan)
+        seen = Observations(
+            seen.nodes, *map(self.table.new_tensor, (made_up, np.where(used, variances, 1.0)))
+        )
+        proxy = system.negative_log_likelihood(grid, diffusion, seen, "tracking")
+        return self.table.new_tensor(value) + change_of(proxy)
+
+    def scored(self, found: Squares, grid: Grid) -> Squares:
+        """From those of `observations` to those of the data."""
+        return found if self.scoring is None else self.scoring.squares(found, self.nodes(grid))
+
+    def misses(self, residuals: Floats, grid: Grid) -> Floats:
+        """The same for residuals."""
+        return residuals if self.scoring is None else self.scoring.misses(residuals, self.nodes(grid))
 
     @property
     def later(self) -> Mask:
@@ -203,11 +248,18 @@ class Run:
         return fewer
 
     def stepper(self, system: System, diffusion: Tensor | None = None, most: int | None = None) -> Stepper:
-        return Stepper(system, self.times, diffusion, self.observations, self.backend.least_steps, most)
+        def judged(grid: Grid) -> Observations:
+            return (
+                self.observations(grid)
+                if self.scoring is None
+                else self.scoring.judged(self.nodes(grid), self.table)
+            )
+
+        return Stepper(system, self.times, diffusion, judged, self.backend.least_steps, most)
 
     def direct_columns(self, states: int) -> dict[int, Floats]:
         """For each state that a column observes alone, its values by that column, batch after batch."""
-        if observable_of(self.likelihood) is not None:
+        if observable_of(self.likelihood) is not None or self.endless or changes_of(self.likelihood).any():
             return {}
         matrix = self.likelihood.observation_matrix
         rows = (

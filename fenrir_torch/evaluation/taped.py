@@ -15,19 +15,20 @@ from torch import Tensor
 
 from fenrir_torch.compiled.backend import COMPILED
 from fenrir_torch.compiled.places import COUNT, tensors_of, traced_of
-from fenrir_torch.compiled.plan import LimitPlan, Plan
+from fenrir_torch.compiled.plan import LimitPlan, Plan, form_of
 from fenrir_torch.compiled.tracing.inspection import paces_of
 from fenrir_torch.compiled.tracing.program import Traced, flattened
 from fenrir_torch.compiled.tracing.recording import Unsupported, record
 from fenrir_torch.compiled.tracing.vectors import TapedMap
+from fenrir_torch.errors import StartError, UnsolvableError
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
-from fenrir_torch.evaluation.variables import Variables
-from fenrir_torch.problem import Criterion, Problem, Solution
+from fenrir_torch.evaluation.variables import Variables, gradient
+from fenrir_torch.problem import Criterion, Grid, Problem, Solution
 from fenrir_torch.problem.limit import Control, Squares
 from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.system import System
-from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.arrays import Floats, Indices
 
 _SCALED_FLOOR, _SEED = 1e-20, 1e-6  # see `Control`; a poor start may fall far below the data
 
@@ -41,6 +42,51 @@ def _retraced(traced: Any) -> Traced | None:
     if new.key != old.key:
         raise Unsupported("a branch on a parameter")
     return Traced(new, new.inputs, traced.translation)
+
+
+def _nodes(run: Run, grid: Grid) -> Indices:
+    return run.nodes(grid) if run.scoring is None else run.scoring.observations(run.nodes(grid)).nodes
+
+
+def _control(run: Run, part: Part, setting: Setting) -> Control:
+    assert setting.tolerance is not None and part.sizes is not None
+    floor = run.floor if run.noise.plain else min(_SCALED_FLOOR, 1e-3 * run.floor)
+    return Control(setting.tolerance, floor, min(floor, _SEED), part.sizes, setting.most)
+
+
+class Rebound:
+    """The limit sweep for a model that is bound anew at every point, since it first has to settle."""
+
+    def __init__(self, run: Run, index: int, variables: Variables, *_: Any) -> None:
+        self._run, self._index, self._variables, self._plans = run, index, variables, dict[Any, LimitPlan]()
+
+    def squares(self, x: Floats, setting: Setting) -> Squares:
+        run, part, variables = self._run, setting.parts[self._index], self._variables
+        with variables.at(x, gradients=True) as leaves:
+            try:
+                problem = run.system().for_limit().problem(part.grid, None, run.observations(part.grid))
+            except StartError as error:
+                raise UnsolvableError(str(error)) from None
+            tensors = tensors_of(problem)
+            entries = np.flatnonzero(
+                np.repeat([own.requires_grad for own in tensors], [own.numel() for own in tensors])
+            )
+            cells = [cell for own in tensors if own.requires_grad for cell in own.reshape(-1)]
+            slopes = np.array([gradient(cell, leaves, keep_graph=True) for cell in cells]).reshape(-1, len(x))
+        rows, columns = np.nonzero(slopes)
+        key = form_of(problem, tensors), part.grid.times.tobytes(), entries[rows].tobytes(), columns.tobytes()
+        if (plan := self._plans.get(key)) is None:
+            plan = self._plans[key] = LimitPlan(problem, (entries[rows], columns), len(x))
+        found = plan.squares(
+            flattened(tensors),
+            slopes[rows, columns],
+            np.hypot(x, variables.typical),
+            _control(run, part, setting),
+        )
+        found.offset = (
+            0.0 if run.noise.plain or run.scoring else run.rescaling().expand(plan.shape).sum().item()
+        )
+        return run.scored(found, part.grid)
 
 
 class Taped:
@@ -63,6 +109,12 @@ class Taped:
             self._system = system = run.system(linear=setting.linear)
             if system.backend is not COMPILED:
                 raise Unsupported("the torch backend")
+            assert system.sweeping is not None
+            without = system.sweeping.without
+            if not setting.linear:
+                self._system = system = system.for_limit()
+            elif without:
+                raise Unsupported("a dose at an estimated time")
             self._problem = problem_of(system)
             tensors = tensors_of(self._problem)
             # The table is large, and seldom depends on a variable.
@@ -75,7 +127,7 @@ class Taped:
 
             def numbers(vector: Tensor) -> Tensor:
                 with variables.reading(vector):
-                    y0, doses, _ = read_start(run.prior, run.t0)
+                    y0, doses, *_ = read_start(run.prior, run.t0, without=without)
                     functions: dict[str, Any] = {
                         name: _retraced(getattr(system, name)) for name in ("field", "observable")
                     }
@@ -108,22 +160,26 @@ class Taped:
         assert seen is not None and setting.tolerance is not None and part.sizes is not None
         if (found := self._limits.get(key := part.grid.times.tobytes())) is None:
             problem = self._system.problem(
-                part.grid, self._problem.diffusion, seen._replace(nodes=run.nodes(part.grid))
+                part.grid, self._problem.diffusion, seen._replace(nodes=_nodes(run, part.grid))
             )
             entries, variables = self._numbers.moving
             plan = LimitPlan(problem, (self._places[entries], variables), len(x))
             found = self._limits[key] = plan, self._offset(plan.shape)
         flat = self._flat.copy()
         flat[self._places], slopes = self._numbers.with_slopes(x)
-        floor = run.floor if run.noise.plain else min(_SCALED_FLOOR, 1e-3 * run.floor)
-        control = Control(setting.tolerance, floor, min(floor, _SEED), part.sizes, setting.most)
-        squares = found[0].squares(flat, slopes, np.hypot(x, self._variables.typical), control)
+        squares = found[0].squares(
+            flat, slopes, np.hypot(x, self._variables.typical), _control(run, part, setting)
+        )
         squares.offset = found[1]
-        return squares
+        return run.scored(squares, part.grid)
 
     def _offset(self, shape: tuple[int, ...], skip_start: bool = False) -> float:
         """What the noise's scale adds to the total of a batch."""
-        return 0.0 if self._run.noise.plain else self._run.rescaling(skip_start).expand(shape).sum().item()
+        return (
+            0.0
+            if self._run.noise.plain or self._run.scoring
+            else self._run.rescaling(skip_start).expand(shape).sum().item()
+        )
 
     def _at(self, x: Floats, part: Part) -> tuple[Floats, Floats]:
         flat = self._flat.copy()

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,19 +13,17 @@ from torch import Tensor, nn
 
 from fenrir_torch.compiled.tracing.recording import Unsupported
 from fenrir_torch.errors import StartError
+from fenrir_torch.evaluation.columns import UNFITTED
 from fenrir_torch.evaluation.priors import Priors, PriorsByName
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.terms import Eager, Overridden, Term
-from fenrir_torch.evaluation.variables import Variables, has_strangers, named_quantities
+from fenrir_torch.evaluation.variables import Variables, named_quantities
 from fenrir_torch.parameters import Param
 from fenrir_torch.quantities import slots
 from fenrir_torch.support.arrays import Floats
-from fenrir_torch.support.modes import differentiating, make_ordinary
+from fenrir_torch.support.modes import differentiating, has_strangers, make_ordinary
 from fenrir_torch.support.trials import exclusive
-
-if TYPE_CHECKING:
-    from fenrir_torch.evaluation.taped import Taped
 
 LEVEL = "diffusion level"
 
@@ -39,6 +37,26 @@ def bindable(likelihood: nn.Module) -> Iterator[None]:
         make_ordinary(holder[key] for holder, key in slots(likelihood))
         with differentiating(torch.is_inference_mode_enabled()):
             yield
+
+
+def _is_left_to_fit(run: Run, name: str) -> bool:
+    known = name == "noise_var" and run.likelihood.point_var is not None and run.noise.fixed
+    return run.noise.needs(name) and run.likelihood.is_automatic(name) and not known
+
+
+def _automatic(name: str, runs: Sequence[Run], least: float) -> Param:
+    squares = np.concatenate([run.gaussian_table() ** 2 for run in runs], None)
+    families, size = (
+        [x for run in runs for x in run.noise.families],
+        float(np.ma.masked_invalid(squares).mean() or 1.0),
+    )
+    floor, start = least * size, max(1.0, 1e-13 * size)
+    if name != "noise_var" or all(family.constant != name for family in families):  # it has no units
+        floor, start = 1e-30, 0.01 if name == "noise_var" else UNFITTED[name]
+    elif any(family.constant and family.relative for family in families):
+        start = 1e-4 * size
+    fitted = getattr(runs[0].likelihood, name)
+    return Param(runs[0].table.new_tensor(start if fitted is None else max(fitted.item(), floor)), floor)
 
 
 class Target:
@@ -65,26 +83,17 @@ class Target:
         self.runs, self.leveled, self.arguments = list(runs), leveled, arguments
         self.joint = owner is not runs[0].likelihood
         self.calls = Counter[str]()  # of the "value" alone, and with the "gradient"
-        self._terms: dict[tuple[Run, bool], Eager | Taped] = {}
+        self._terms: dict[tuple[Run, bool], Any] = {}
 
         quantities, like = named_quantities({run.name: run.likelihood for run in runs}, owner), runs[0].table
         automatic: list[tuple[Param, nn.Module, str]] = []
-        if noisy := [
-            run
-            for run in runs
-            if run.likelihood.is_automatic("noise_var") and run.likelihood.point_var is None
-        ]:
-            squares = np.concatenate([run.gaussian_table() ** 2 for run in noisy], None)
-            floor = least * (float(np.ma.masked_invalid(squares).mean() or 1.0))
-            fitted = noisy[0].likelihood.noise_var
-            noise = Param(
-                like.new_tensor(
-                    max(1.0, 1e-13 * floor / least) if fitted is None else max(fitted.item(), floor)
-                ),
-                floor,
-            )
-            quantities.append(("noise_var", "noise", noise))
-            automatic = [(noise, run.likelihood, "noise_var") for run in noisy]
+        for name in UNFITTED:
+            if users := [run for run in runs if _is_left_to_fit(run, name)]:
+                noise = _automatic(name, users, least)
+                quantities.append(
+                    (f"likelihood.{name}" if any(name == x[0] for x in quantities) else name, "noise", noise)
+                )
+                automatic += [(noise, run.likelihood, name) for run in users]
         self.level = Param(like.new_ones(()), lower=1e-280 if leveled else None).requires_grad_(leveled)
         self.variables = Variables(
             owner, quantities + [(LEVEL, "diffusion", self.level)] * leveled, automatic
@@ -133,7 +142,7 @@ class Target:
         pairs = []
         for run in self.runs:
             values = run.table.numpy(force=True)
-            times = np.broadcast_to(run.times[:, None], values.shape)
+            times = np.broadcast_to(run.given[:, None], values.shape)
             pairs.append(np.stack([times, values], -1)[~np.isnan(values)] + 0.0)  # −0 is 0
         table = np.concatenate(pairs)
         return hashlib.sha256(table[np.lexsort(table.T)].astype("<f8").tobytes()).hexdigest()
@@ -143,19 +152,26 @@ class Target:
             return [Overridden(self.variables, self.level, self.runs, self.arguments)]
         return [self.term(index, x, setting) for index in range(len(self.runs))]
 
-    def term(self, index: int, x: Floats, setting: Setting) -> "Eager | Taped":
+    def term(self, index: int, x: Floats, setting: Setting) -> Any:
         """One run's, by the fastest way that gives the same numbers."""
         run = self.runs[index]
-        key = run, setting.linear and not run.noise.plain
+        # For these, one trace cannot serve both the filter that follows the data and the limit.
+        apart = run.moving or run.scoring is not None
+        if (apart and not setting.linear and setting.tolerance is None) or (
+            run.settles and setting.tolerance is None
+        ):
+            return Eager(self.variables, self.level, run, index)
+        key = run, setting.linear and (apart or not run.noise.plain)
         if setting.criterion != "dalton" and key in self._terms:
             return self._terms[key]
         eager = Eager(self.variables, self.level, run, index)
         if setting.criterion == "dalton" or run.backend.name != "compiled":
             return eager
-        from fenrir_torch.evaluation.taped import Taped  # Numba is slow to import
+        from fenrir_torch.evaluation.taped import Rebound, Taped  # Numba is slow to import
 
         try:
-            self._terms[key] = Taped(run, index, self.variables, self.leveled, x, setting)
+            kind: Any = Rebound if run.settles else Taped
+            self._terms[key] = kind(run, index, self.variables, self.leveled, x, setting)
         except Unsupported:
             self._terms[key] = eager
         except (StartError, torch.linalg.LinAlgError):  # it may be traced at another point

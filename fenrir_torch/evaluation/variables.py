@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Literal, NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fenrir_torch.evaluation.columns import UNFITTED, noise_of
 from fenrir_torch.parameters import Param
 from fenrir_torch.problem.observations import is_covariance
-from fenrir_torch.quantities import determine, estimated, read, slots
+from fenrir_torch.quantities import determine, estimated, held, read, slots
 from fenrir_torch.support.arrays import Floats, Mask
 from fenrir_torch.support.modes import differentiating
 from fenrir_torch.support.trials import exclusive, swapped, trying
@@ -28,9 +29,9 @@ class Variable(NamedTuple):
     place: slice
 
 
-def _role(name: str) -> Role:
+def _role(name: str, own: Collection[str]) -> Role:
     stem = name.partition("[")[0]
-    return "noise" if stem == "noise_var" else "diffusion" if stem == "diffusion" else "model"
+    return "noise" if stem == "noise_var" or stem in own else "diffusion" if stem == "diffusion" else "model"
 
 
 def _flat(*tensors: Tensor) -> Floats:
@@ -49,6 +50,8 @@ def named_quantities(runs: Mapping[str, nn.Module], owner: nn.Module | None = No
 
     The `owner` of the runs may have some of its own.
     """
+    holders: list[Any] = list(runs.values())
+    noises = {id(held(run, name)): name for run in holders for name in UNFITTED if noise_of(run).needs(name)}
     found: dict[int, tuple[str, Param | nn.Parameter, dict[str, None]]] = {}
     for run, likelihood in runs.items():
         for name, quantity in estimated(likelihood):
@@ -59,7 +62,7 @@ def named_quantities(runs: Mapping[str, nn.Module], owner: nn.Module | None = No
     for name, quantity, users in found.values():
         label = name if len(users) == len(runs) else f"{name}[{','.join(users)}]"
         label = f"likelihood.{label}" if label in named else label
-        named[label] = (label, _role(name), quantity)
+        named[label] = (label, _role(name, [noises.get(id(quantity), "")]), quantity)
     return list(named.values())
 
 
@@ -225,16 +228,3 @@ def gradient(value: Tensor, leaves: Sequence[Tensor], keep_graph: bool = False) 
     if not (value.requires_grad and leaves):
         return np.zeros(sum(leaf.numel() for leaf in leaves))
     return _flat(*torch.autograd.grad(value, leaves, retain_graph=keep_graph, materialize_grads=True))
-
-
-def has_strangers(value: Tensor, leaves: Sequence[Tensor]) -> bool:
-    """Whether `value` depends on a trainable tensor that is not among the leaves."""
-    known, seen, pending = {id(leaf) for leaf in leaves}, set(), [value.grad_fn]
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            if hasattr(node, "variable") and id(node.variable) not in known:
-                return True
-            pending.extend(parent for parent, _ in node.next_functions)
-    return False

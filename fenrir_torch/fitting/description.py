@@ -16,6 +16,12 @@ from fenrir_torch.support.checks import as_float64
 
 Estimate = Param | nn.Parameter
 
+_LATER = (
+    "proportional_var",
+    "dispersion",
+    "censored",
+    "change",
+)  # left out if unused, as the first release did
 _BOOKKEEPING = ("training", "nfe")  # by torchdiffeq's custom, a field counts its calls in nfe
 
 
@@ -53,7 +59,10 @@ class Description:
         return {
             name: self.encoded(value)
             for name, value in (found | more).items()
-            if not name.startswith("_") and name not in skipped and value is not ...
+            if not name.startswith("_")
+            and name not in skipped
+            and value is not ...
+            and not (name in _LATER and value is None and isinstance(module, FenrirLikelihood))
         }
 
     def encoded(self, value: Any) -> Any:
@@ -126,10 +135,11 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 @torch.no_grad()
 def slopes(run: FenrirLikelihood, times: np.ndarray) -> list[Any]:
     """The vector field at a few arbitrary points, which differs if the equations do."""
+    finite = times[times < np.inf] if times.min() < np.inf else np.zeros(1)
     y0 = torch.atleast_1d(as_float64(run.prior.initial_value(), "initial_value()"))
     y = 0.93 * y0 + (0.07 * y0.abs().mean() + 1e-3) * y0.new_tensor(np.linspace(0.3, 1, y0.shape[-1]))
     try:
-        return [run.prior.vector_field(y.new_tensor(t), y).tolist() for t in (times.min(), times.max())]
+        return [run.prior.vector_field(y.new_tensor(t), y).tolist() for t in (finite.min(), finite.max())]
     except (ArithmeticError, AssertionError, RuntimeError, TypeError, ValueError):
         return []  # the field owes an answer only along the solution
 

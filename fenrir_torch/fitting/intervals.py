@@ -89,7 +89,9 @@ class Corrections:
         parts /= parts.sum(-1, keepdims=True)
         if not self.result.noise_sources:
             return parts
-        noises = np.array([*map(is_noise, self.result.labels)]) & (np.diag(self._covariance) > 0)
+        noises = np.array([label in self._of_noise for label in self.result.labels]) & (
+            np.diag(self._covariance) > 0
+        )
         own = self._covariance[np.ix_(noises, noises)]
         scale = np.diag(own) ** -0.5
         through = pulls[..., noises] * scale
@@ -112,14 +114,14 @@ class Corrections:
         pulls = self._covariance if self.result.noise_sources else np.zeros((len(labels), len(labels)))
         shares = self.shares(pulls, np.diag(pulls))
         for own, label in zip(shares, labels, strict=True):
-            if is_noise(label):
+            if label in self._of_noise or is_noise(label):
                 own[:] = np.arange(len(own)) == self.source_of(label)
         return dict(zip(labels, np.stack(self.adjusted(shares), -1).tolist(), strict=True))
 
     def error(self, label: str) -> float:
         """That of a variance is for its unbiased estimate."""
         factor = self.by_label.get(label, (1.0,))[0]
-        return self._errors[label] * factor ** (1.5 if is_noise(label) else 0.5)
+        return self._errors[label] * factor ** (1.5 if self.is_variance(label) else 0.5)
 
     def interval(self, label: str, level: float) -> tuple[float, float]:
         result, value, error = self.result, self._estimates[label], self._errors[label]
@@ -128,6 +130,9 @@ class Corrections:
             factor, freedom = self.by_label[label]
             if (pair := self._variances_beside(label)) is not None:
                 low, high = _covariance_interval(self._unbiased[label], pair, freedom, level)
+            elif label in self._of_noise and "dispersion" in label:  # its inverse is a variance
+                ends = _variance_interval(factor / value, 2 * (value / error) ** 2 / factor, level)
+                low, high = 1 / ends[1], 1 / ends[0] if ends[0] else math.inf
             elif self.is_variance(label):
                 count = 2 * (value / error) ** 2 / factor
                 low, high = _variance_interval(self._unbiased[label], count, level)
@@ -138,8 +143,9 @@ class Corrections:
 
     def is_variance(self, label: str) -> bool:
         if label.partition("[")[0] == "diffusion":
-            return self.result.bounds[label][0] >= 0
-        return is_noise(label) and self._variances_beside(label) is None
+            return self.result.bounds.get(label, (0.0,))[0] >= 0
+        variance = is_noise(label) or (label in self._of_noise and "dispersion" not in label)
+        return variance and self._variances_beside(label) is None
 
     def _variances_beside(self, label: str) -> float | None:
         """For an entry off a covariance's diagonal, the product of the two deviations."""

@@ -98,6 +98,7 @@ class FitRecord:
     no_effect: tuple[str, ...] = ()
     priors: dict[str, str] = field(default_factory=dict)
     log_prior: float = 0.0
+    prior_forms: tuple[Any, ...] = field(default=(), repr=False)
     calibrated_only: tuple[str, ...] = ()
     noise_sources: tuple[Source, ...] = field(default=(), repr=False)
 

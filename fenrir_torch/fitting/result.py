@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fenrir_torch.evaluation.priors import from_form
 from fenrir_torch.fitting import display, intervals
 from fenrir_torch.fitting.record import FitRecord, Optimum, StageRecord, Undetermined
 from fenrir_torch.support.arrays import Floats
@@ -51,6 +52,7 @@ class FitResult(FitRecord):
         no_effect: the labels that do not change the likelihood.
         priors: as text, by name. If there are any, the fit maximised `log_prior − nll`.
         log_prior: their log density at `parameters`.
+        prior_forms: the priors as plain data; see `distributions`.
         calibrated_only: the labels that were set to cover the solver's error, and not estimated.
         noise_sources: what the corrections for small samples rest on, unless one variance is all there is.
     """
@@ -79,6 +81,15 @@ class FitResult(FitRecord):
         error gets its whole range; `fenrir_torch.inference.profile` may narrow that.
         """
         return intervals.intervals(self, level)
+
+    def distributions(self) -> dict[str, Any]:
+        """The priors, to pass to `fit` or `sample` again."""
+        forms = dict(self.prior_forms)
+        if lost := [name for name in self.priors if forms.get(name) is None]:
+            raise ValueError(
+                f"the prior of {lost[0]!r} is kept only as text, {self.priors[lost[0]]}; build it again"
+            )
+        return {name: from_form(form) for name, form in forms.items()}
 
     @property
     def agreeing(self) -> int:

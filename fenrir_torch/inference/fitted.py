@@ -5,7 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from fenrir_torch.evaluation.following import part_of
-from fenrir_torch.evaluation.limit import for_snapshot, on_knots
+from fenrir_torch.evaluation.limit import for_search, for_snapshot, on_knots
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.fitting.result import FitResult
@@ -17,7 +17,7 @@ from fenrir_torch.problem import Criterion
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import brief
 
-_SAME_NLL = 0.01
+_SAME_NLL = 0.05
 _NOT_ITS_FIT = "result is not the last fit of this likelihood"
 
 
@@ -56,8 +56,13 @@ class Fitted:
             raise ValueError("t and u are not the data that result was fitted to; pass the same ones")
         self.variables, self.labels = target.variables, target.variables.labels()
         self.x, self.free = values_of(result, self.labels), target.variables.mask("model", "noise")
-        if result.objective == "limit":
-            setting = for_snapshot(target, self.x, on_knots(target, self.x), 0.002)
+        # With these the filter needs a new grid or two passes for every point, and gives the limit's numbers.
+        slow = result.objective == "fenrir" and any(
+            run.moving or run.scoring or run.settles for run in target.runs
+        )
+        limit = for_search(target, self.x) if slow and all(run.own_diffusion for run in target.runs) else None
+        if limit is not None or result.objective == "limit":
+            setting = for_snapshot(target, self.x, limit or on_knots(target, self.x), 0.002)
         else:
             with self.variables.at(self.x):
                 setting = Setting(

@@ -41,6 +41,9 @@ class Potential:
         # Beside known variances the likelihood stays positive at v = 0, where 1/v has infinite mass.
         alone = all(run.likelihood.point_var is None for run in target.runs)
         variances = self.fitted.variables.mask("noise")[self.free] & (self.lower >= 0) & alone
+        variances &= all(
+            not (run.noise.needs("dispersion") or run.noise.needs("proportional_var")) for run in target.runs
+        )
         missing = ~given[self.free] & ~self._both
         if (unsound := missing & ~variances).any():
             raise ValueError(

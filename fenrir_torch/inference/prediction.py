@@ -77,7 +77,7 @@ def predictions(
     if asked is not None and not asked.keys() <= runs.keys():
         raise ValueError(f"at must name runs among {brief(tuple(runs))}, got {brief(tuple(asked))}")
     times = {
-        name: as_times(own, "at")
+        name: as_times(own, "at", endless=True)
         for name, own in (dict.fromkeys(runs, at) if asked is None else asked).items()
     }
     for name, own in times.items():
@@ -123,7 +123,7 @@ class _Estimates:
 
     @np.errstate(all="ignore")
     def halves(self, curves: Curves, level: float, noises: Sequence[bool]) -> Iterator[Floats]:
-        """Half the bands' widths."""
+        """The bands' widths below and above."""
         variables, reach = self.variables, Coordinates(self.variables).reach(self.x)
         matters = variables.mask("model") & ((np.diag(self.covariance) > 0) | self.directions.any(0))
         matters &= variables.held_by(curves.likelihood)
@@ -135,7 +135,16 @@ class _Estimates:
         for direction in self.directions[self.directions[:, matters].any(1)]:
             effects = slopes * direction[matters] / np.abs(direction / reach).max()
             unbounded |= np.abs(effects.sum(-1)) > _CANCELLED * np.abs(effects).sum(-1) + _UNMOVED * size
+
+        def half(parts: Floats) -> Floats:
+            total, freedom = self.corrections.adjusted(parts)
+            width = intervals.quantiles(freedom, level) * np.sqrt(total)
+            return np.where(unbounded | np.isnan(width), np.inf, width)
+
+        plain = half(parts)
         for noise in noises:
-            total, freedom = self.corrections.adjusted(parts + (curves.noise(self.sources) if noise else 0.0))
-            half = intervals.quantiles(freedom, level) * np.sqrt(total)
-            yield np.where(unbounded | np.isnan(half), np.inf, half)
+            yield (
+                curves.shaped(plain, half(parts + curves.noise(self.sources)), level)
+                if noise
+                else np.stack([plain] * 2)
+            )

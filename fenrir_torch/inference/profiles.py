@@ -110,7 +110,7 @@ class _Profiler:
             ends.append(bound if end is None else end)
             if (
                 end is not None
-                and self.result.objective != "limit"
+                and self.fitted.objective.setting.tolerance is None
                 and grids.breaks_down(self.fitted.objective, walked[-1].x)
             ):
                 notes.append(
@@ -190,6 +190,8 @@ class _Profiler:
     def _limit(self) -> Objective | None:
         """Gauss–Newton on this takes each point most of the way."""
         target, linear = self.fitted.objective.target, self.fitted.objective.setting.linear
+        if self.fitted.objective.setting.tolerance is not None:
+            return self.fitted.objective
         setting = None if linear else for_search(target, self.best.x)
         return None if setting is None else Objective.on(target, setting)
 
@@ -207,6 +209,8 @@ class _Profiler:
         if self._limit is not None and free.any():
             guess = GaussNewton("profile", self._limit, coordinates, starts[-1], free, 50, 1e-6)
             guess.run()
+            if self._limit is self.fitted.objective and math.isfinite(guess.value):
+                return _Point(guess.x, guess.value)
             starts.append(guess.x)
         nll = [self.fitted.objective.value(x) for x in starts]
         start = starts[int(np.argmin(nll))]

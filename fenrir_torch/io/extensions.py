@@ -10,6 +10,7 @@ from fenrir_torch.events import Dose, Input
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.prior import PhysicsPrior
+from fenrir_torch.support.checks import as_float64
 from fenrir_torch.support.trials import swapped
 
 
@@ -35,8 +36,16 @@ class _Additions:
 
     def scheduled_doses(self) -> Sequence[Dose]:
         """Each added amount is an attribute, so that a run can have its own."""
-        added = (Dose(dose.time, quantity(self.prior, dose.amount), dose.state) for dose in self.doses)
+        added = map(self._read, self.doses)
         return [*type(self.prior).scheduled_doses(self.prior), *added]
+
+    def _read(self, dose: Dose) -> Dose:
+        time, duration = dose.time, dose.duration and quantity(self.prior, dose.duration)
+        if isinstance(time, dict):
+            time = as_float64(quantity(self.prior, time["after"]), "a dose's time") + as_float64(
+                time["by"], "by"
+            )
+        return Dose(time, quantity(self.prior, dose.amount), dose.state, duration)
 
     def vector_field(self, t: Tensor, y: Tensor) -> Tensor:
         return self._with_inputs(type(self.prior).vector_field, t, y)
@@ -53,7 +62,10 @@ class _Additions:
     def described(self) -> dict[str, Any]:
         found: dict[str, Any] = getattr(type(self.prior), "__described__", lambda _: {})(self.prior)
         if self.doses:
-            found["added doses"] = [[dose.time, dose.amount, dose.state] for dose in self.doses]
+            found["added doses"] = [
+                [dose.time, dose.amount, dose.state, *[dose.duration] * bool(dose.duration)]
+                for dose in self.doses
+            ]
         if self.tables:
             found["added inputs"] = {key.removeprefix("of_"): table for key, table in self.tables.items()}
         return found | dict.fromkeys(("scheduled_doses", "vector_field", "observable"), ...)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from fenrir_torch.evaluation.columns import changes_of, columns_of
+from fenrir_torch.evaluation.run import Run
+from fenrir_torch.events import dose_times
 from fenrir_torch.fitting.record import ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference import Band, Prediction
 from fenrir_torch.inference.prediction import predictions
 from fenrir_torch.joint import Likelihood, data_in, runs_in
-from fenrir_torch.noise import FAMILIES, Noise
+from fenrir_torch.noise import FAMILIES
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
+from fenrir_torch.prior import discretised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,17 +130,21 @@ class _Run:
     ) -> None:
         self.whole, self.result, self.name, self.level = whole, result, name, level
         self.likelihood = likelihood = runs_in(whole)[name]
-        self.t, self.u = t, u.reshape(-1, 1) if u.ndim < 2 else u
+        self.given, self.u = t, u.reshape(-1, 1) if u.ndim < 2 else u
+        self.bound = Run(likelihood, t, u)
+        self.t = t = self.bound.times  # with a stand-in for inf
         self.t0, columns = result.t0[name] if name else result.t0, self.u.shape[-1]
         with torch.no_grad():
             self.y0 = torch.atleast_1d(torch.as_tensor(likelihood.prior.initial_value(), dtype=torch.float64))
-            doses = np.concatenate([[], *(np.ravel(x.time) for x in likelihood.prior.scheduled_doses())])
+            doses = np.concatenate(
+                [[], *(dose_times(x).numpy(force=True) for x in likelihood.prior.scheduled_doses())]
+            )
         self.states = list(likelihood.prior.state_names or (f"y[{i}]" for i in range(self.y0.shape[-1])))
         self.labels = list(self._default_labels() if labels is None else labels)
         if len(self.labels) != columns:
             raise ValueError(f"labels must name each of the {columns} columns of u, got {labels!r}")
         self.doses = np.unique(doses[doses <= t.max()])
-        self.family = Noise(likelihood.noise)
+        self.family = self.bound.noise
         known = likelihood.point_var
         self.known = None if known is None else known.numpy(force=True).reshape(*known.shape[:-2], len(t), -1)
         since = np.unique(t[t > self.t0]) - self.t0
@@ -148,7 +157,8 @@ class _Run:
         """For each column, the state that it is, if it is one."""
         y = self.y0 * 0.93 + self.y0.new_tensor(np.sqrt(np.arange(2, 2 + self.y0.shape[-1])) / 97)
         with torch.no_grad():
-            seen = self.likelihood.observe([self.t0], y[None])[0].tolist()
+            seen = columns_of(self.likelihood, y.new_tensor(self.t0), y).tolist()
+        seen = np.where(changes_of(self.likelihood), np.nan, seen).tolist()
         return [y.tolist().index(value) if value in y.tolist() else None for value in seen]
 
     def _default_labels(self) -> list[str]:
@@ -163,6 +173,8 @@ class _Run:
 
     def _times(self) -> np.ndarray:
         """Fine enough to draw, and finer where the data are dense."""
+        if changes_of(self.likelihood).any():  # those exist only for the data's own intervals
+            return np.unique(self.t)
         last, count = self.t.max(), _CURVE_POINTS // (4 if self.name else 1)
         parts = [np.linspace(self.t0, last, count), self.doses, self.doses - 1e-6 * (last - self.t0)]
         parts.append(np.quantile(self.t, np.linspace(0, 1, min(2 * len(self.t) - 1, 2000))))
@@ -171,8 +183,14 @@ class _Run:
         return np.unique(np.concatenate(parts).clip(self.t0, last))
 
     def _predicted(self, at: np.ndarray, *noises: bool) -> list[Prediction]:
-        found = predictions(self.whole, self.result, {self.name: at} if self.name else at, self.level, noises)
-        return [Prediction(at, x.states[self.name], x.observed[self.name]) if self.name else x for x in found]
+        asked = np.where(self.bound.endless & (at == self.t.max()), np.inf, at)
+        found = predictions(
+            self.whole, self.result, {self.name: asked} if self.name else asked, self.level, noises
+        )
+        return [
+            Prediction(at, x.states[self.name], x.observed[self.name]) if self.name else replace(x, times=at)
+            for x in found
+        ]
 
     @cached_property
     @np.errstate(all="ignore")
@@ -180,7 +198,7 @@ class _Run:
         """Without noise, and with it."""
         at = self._times()
         if self.result.covariance:
-            return self._predicted(at, False, self.likelihood.noise_var is not None)
+            return self._predicted(at, False, self._has_noise())
         with torch.no_grad():  # then there is no band to draw
             states = self.likelihood.posterior(self.t, self.u.reshape(-1, *self.u.shape[-2:])[0], at).mean
             y, seen = states.numpy(force=True), self.likelihood.observe(at, states).numpy(force=True)
@@ -198,6 +216,9 @@ class _Run:
 
     def _around(self, values: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
         return [self.family.natural(torch.tensor(self._scaled(values) + x)).numpy() for x in (-half, half)]
+
+    def _has_noise(self) -> bool:
+        return self.likelihood.noise_var is not None or not self.family.fixed
 
     def _noise(self) -> Any:
         noise = self.likelihood.noise_var
@@ -219,6 +240,13 @@ class _Run:
             axes.plot(t.ravel(), u.ravel(), "o", label=label, **style)
             self._mark_time(axes)
             return
+        sides = np.broadcast_to(
+            0 if self.bound.scoring is None else self.bound.scoring.sides[..., column], u.shape
+        )
+        for side, marker, word in ((-1, "v", "below"), (1, "^", "above")):
+            if (cut := sides == side).any():
+                axes.plot(t[cut], u[cut], marker, fillstyle="none", label=f"{word} this limit", **style)
+        u = np.where(sides == 0, u, np.nan)
         if self.known is None:
             axes.plot(t.ravel(), u.ravel(), "o", label="data", **style)
         else:
@@ -230,7 +258,7 @@ class _Run:
             axes.errorbar(t.ravel(), u.ravel(), bars, fmt="o", elinewidth=1, label=label, **style)
         axes.plot(self.curve.times, self.curve.observed.mean[:, column], color="C0", label="fit")
         self._band(axes, self.curve.observed, column, "C0", 0.35, f"{percent} band of the curve")
-        if self.likelihood.noise_var is not None and self.known is None:
+        if self._has_noise() and self.known is None:
             given = "" if self.result.covariance else ", were the estimates exact"
             self._band(
                 axes, self._curves[1].observed, column, "C0", _FAINT, f"{percent} of new observations{given}"
@@ -258,11 +286,18 @@ class _Run:
     @cached_property
     @torch.no_grad()
     def residuals(self) -> np.ndarray:
-        likelihood = self.likelihood
+        likelihood, run = self.likelihood, self.bound
+        if run.scoring is not None:
+            _, grid, diffusion = discretised(run.prior, run.first.system, run.times)
+            residuals = run.first.system.solve(grid, diffusion, run.observations(grid)).residuals
+            _, misses, variances, _ = run.scoring.score(residuals, run.nodes(grid))
+            return np.where(run.scoring.sides == 0, misses / np.sqrt(variances + 1e-300), np.nan)
         if self.result.objective == "limit" and self.result.covariance:
             fitted = self._predicted(self.t, False)[0].observed.mean
         else:
-            fitted = likelihood.observe(self.t, likelihood.posterior(self.t, self.u).mean).numpy(force=True)
+            fitted = likelihood.observe(self.t, likelihood.posterior(self.given, self.u).mean).numpy(
+                force=True
+            )
         variances = self._noise() + (0.0 if self.known is None else self.known)
         with np.errstate(all="ignore"):
             return (self._scaled(self.u) - self._scaled(fitted)) / np.sqrt(variances)
@@ -283,6 +318,14 @@ class _Run:
         if len(self.doses):
             place, at_foot = (self.doses, np.zeros(len(self.doses))), axes.get_xaxis_transform()
             axes.plot(*place, "^", color="C3", transform=at_foot, clip_on=False, label="dose")
+        if self.bound.endless:
+            axes.axvspan(
+                self.t[self.given < np.inf].max(initial=self.t0) * 0.5 + self.t.max() * 0.5,
+                self.t.max(),
+                color="0.9",
+                zorder=0,
+                label="t = ∞ at the right",
+            )
         if self.linear_to is not None:
             axes.set_xscale("symlog", linthresh=self.linear_to)
             axes.set_xlim(0, 1.3 * self.t.max())

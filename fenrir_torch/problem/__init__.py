@@ -22,6 +22,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -112,6 +113,9 @@ class Problem:
     sweep: Sweep = "fenrir"
     doses: Impulses | None = None
     observable: Field | None = None  # to (..., p), linearised at the filter's mean; None is y itself
+    # For the limit sweep alone. There the field's outputs may go on with events' conditions and new states.
+    endless: bool = False  # the last node stands for t = inf
+    floor: float = 1e-3  # see `Control`
 
     @property
     def per_unit(self) -> float:
@@ -123,8 +127,9 @@ class Problem:
         """The doses summed at each restart, (..., R, d). The first row means nothing."""
         if self.doses is None:
             return None
-        given = self.doses.restarts == np.arange(len(self.grid.restarts))[:, None]
-        return self.y0.new_tensor(given) @ self.doses.amounts
+        amounts, index = self.doses.amounts, torch.as_tensor(self.doses.restarts, device=self.y0.device)
+        empty = amounts.new_zeros(*amounts.shape[:-2], len(self.grid.restarts), amounts.shape[-1])
+        return empty.index_add(-2, index, amounts)
 
 
 class Solution(NamedTuple):

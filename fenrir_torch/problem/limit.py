@@ -21,7 +21,14 @@ class Control(NamedTuple):
     most: int  # steps
 
 
-Arrival = Literal["done", "stuck", "too long"]
+Arrival = Literal["done", "stuck", "too long", "chatters", "restless"]
+REASONS = {
+    "stuck": "the solution is not finite",
+    "too long": "the solution needs too many steps",
+    "chatters": "the events or switches follow each other without end, as at a sliding contact or a "
+    "ball that comes to rest; give the condition some hysteresis, or smooth it",
+    "restless": "the model reaches no steady state: it oscillates, drifts or grows for ever",
+}
 
 
 class Flight(NamedTuple):
@@ -31,6 +38,7 @@ class Flight(NamedTuple):
     largest: Floats  # (d,), the magnitudes that the states reached
     end: Floats  # (d,), as far as it got
     outcome: Arrival
+    events: int = 0  # that its states triggered
 
 
 def scaled_rows(matrix: Matrix, factors: Floats) -> Matrix:
@@ -52,6 +60,10 @@ class Squares:
     steps: int = 0
     offset: float = 0.0  # what the noise's scale adds
     places: Indices | None = None  # the table of data, with each value's row, or −1
+    # For other noise, the rows are those of a Gaussian with the same gradient and Fisher information.
+    exact: tuple[float, Floats] | None = None  # the value and gradient
+    misses: Floats | None = None  # the data minus the model
+    firm: Floats | None = None  # variances under which a Gauss–Newton step does not overshoot
 
     @staticmethod
     def joined(parts: Sequence["Squares"]) -> "Squares":
@@ -64,7 +76,7 @@ class Squares:
             def stack(blocks: list[Matrix]) -> Matrix:  # type: ignore[no-redef]
                 return sparse.vstack([sparse.csr_array(x) for x in blocks], "csr")
 
-        return Squares(
+        whole = Squares(
             np.concatenate([x.residuals for x in parts]),
             np.concatenate([x.variances for x in parts]),
             stack([x.slopes for x in parts]),
@@ -72,25 +84,42 @@ class Squares:
             max(x.steps for x in parts),
             sum(x.offset for x in parts),
         )
+        if any(x.exact for x in parts):
+            values, gradients = zip(*(x.value_and_gradient() for x in parts), strict=True)
+            whole.exact, whole.misses = (
+                (sum(values), np.sum(gradients, 0)),
+                np.concatenate([x.missed() for x in parts]),
+            )
+            whole.firm = np.concatenate([x.variances if x.firm is None else x.firm for x in parts])
+        return whole
+
+    def missed(self) -> Floats:
+        return self.residuals if self.misses is None else self.misses
 
     def unpacked(self) -> Floats:
         """The residuals where their values are, and NaN elsewhere."""
-        return np.append(self.residuals, np.nan)[self.places]
+        return np.append(self.missed(), np.nan)[self.places]
 
     def value_and_gradient(self) -> tuple[float, Floats]:
+        if self.exact is not None:
+            return self.exact
         pull = self.residuals / self.variances
         value = (pull @ self.residuals + np.log(self.variances).sum() + len(pull) * _LOG_2PI) / 2
         gradient = pull @ self.slopes + (1 / self.variances - pull * pull) @ self.spreads / 2
         return float(value) + self.offset, gradient
 
-    def information(self, units: Floats | float = 1.0) -> Floats:
+    def information(self, units: Floats | float = 1.0, firm: bool = False) -> Floats:
         """The Gauss–Newton matrix, plus the Fisher information that lies in the variances, in these units."""
-        slopes = scaled_rows(self.slopes * units, self.variances**-0.5)
+        slopes = scaled_rows(
+            self.slopes * units, (self.firm if firm and self.firm is not None else self.variances) ** -0.5
+        )
         spreads = scaled_rows(self.spreads * units, 1 / self.variances)
         return dense(slopes.T @ slopes + spreads.T @ spreads / 2)
 
     def plain_variances(self, x: Floats) -> Mask:
         """The variables that are the whole variance of some values, and nothing else."""
+        if self.exact is not None:
+            return np.zeros(len(x), bool)
         sizes, ones = abs(self.spreads), np.ones(len(self.residuals))
         whole = ((sizes != 0).sum(1) == 1) & (self.spreads.sum(1) == 1) & (self.spreads @ x == self.variances)
         return np.asarray((ones @ sizes > 0) & (~whole @ sizes == 0) & (ones @ abs(self.slopes) == 0))

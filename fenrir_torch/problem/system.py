@@ -1,8 +1,9 @@
 """A model at its current parameters, ready for the backend that will run it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ from fenrir_torch.problem import (
 )
 from fenrir_torch.problem.grid import Spacing, build_grid, distinct, locate
 from fenrir_torch.problem.mesh import Mesh, ramp
+from fenrir_torch.problem.moments import Moments, with_moments
+from fenrir_torch.problem.start import Start
 from fenrir_torch.support.arrays import Field, Floats, aligned_with, rounding
 from fenrir_torch.support.memo import Memo
 
@@ -57,11 +60,20 @@ class Terms(Protocol):
     def is_finite(self, t: float, y: Floats) -> bool: ...
 
 
+class Sweeping(NamedTuple):
+    """A model as the limit sweep takes it: with its events, among which are doses at estimated times."""
+
+    field: Field  # see `with_events`
+    start: Start  # without those doses
+    without: tuple[int, ...]  # which they are
+    backend: Backend
+    triggers: Callable[[Problem], bool]
+
+
 @dataclass(eq=False, kw_only=True, slots=True)
 class System:
     backend: Backend
     field: Field
-    tapes: Field | None  # the field as the tracer has it, whichever the backend
     terms: Terms | None
     names: Sequence[str] | None  # of the states
     y0: Tensor  # with any dose at t0
@@ -70,15 +82,57 @@ class System:
     linearization: Linearization
     switches: Floats  # the times of restarts, doses included; unsorted
     doses: tuple[Floats, Tensor] | None  # times (K,) and jumps (..., K, d)
-    inputs: Sequence[Input]
+    inputs: Sequence[Input]  # that must cover the times
     singular: bool  # the solution lacks derivatives at t0
-    moving: bool  # the time of a switch or dose depends on something that needs a gradient
+    moments: Sequence[Moments]
+    sweeping: Sweeping | None  # if it can be traced
+    resets: bool  # it has events
+    jumps: bool  # the field jumps at a threshold of the state
     thresholds: bool  # the field may change formula by the state
     entangled: bool  # its Jacobian may be far from sparse
     observable: Field | None
     observed: int  # p
     diffusion: Tensor | None  # the prior's
     floor: float = FLOOR
+    endless: bool = False  # the last time stands for inf
+    follows: bool = False  # the filter is to follow the data, so it takes the model as best it can
+    _triggered: dict[float, bool] = dataclasses.field(default_factory=dict, init=False)
+
+    def for_limit(self) -> "System":
+        own = self.sweeping
+        assert own is not None
+        return replace(
+            self, field=own.field, y0=own.start.y0.expand(self.y0.shape), doses=own.start.doses, moments=()
+        )
+
+    def in_limit(self, end: float) -> bool:
+        """Whether up to then it is more than the filters take, so that the limit sweep stands in."""
+        if self.follows or self.sweeping is None or not (self.resets or self.jumps or self.endless):
+            return False
+        if not (self.resets or self.endless or end in self._triggered):
+            problem = self.for_limit().problem(self.grid(np.array([end]), np.inf), None)
+            self._triggered[end] = self.sweeping.triggers(problem)
+        return self._triggered.get(end, True)
+
+    def _posed(
+        self, grid: Grid, diffusion: Tensor | None, observations: Observations | None, sweep: Sweep = "fenrir"
+    ) -> tuple[Backend, Problem]:
+        if self.sweeping is not None and self.in_limit(float(grid.times[-1])):
+            return self.sweeping.backend, self.for_limit().problem(grid, diffusion, observations, sweep)
+        problem = self.problem(grid, diffusion, observations, sweep)
+        if self.moments and not self.follows and torch.is_grad_enabled():
+            problem = with_moments(problem, self.moments, self.backend)
+        return self.backend, problem
+
+    def aim_at(self, times: Floats) -> Floats:
+        """The times, with a finite stand-in for inf, which this system then knows as such."""
+        if times.max() < np.inf:
+            return times
+        if self.sweeping is None or self.backend.name != "compiled":
+            raise ValueError("an observation at t = inf needs the compiled backend")
+        finite = np.concatenate([times[times < np.inf], self.switches, [self.t0]])
+        self.endless, last = True, finite.max()
+        return np.minimum(times, last + (0.25 * (last - self.t0) or max(1.0, abs(last))))
 
     def numeric_field(self) -> NumericField:
         return self.backend.on_arrays(self.field, self.y0)
@@ -112,7 +166,7 @@ class System:
 
     def _require_cover(self, times: Floats) -> None:
         for table in self.inputs:
-            table.require_cover(self.t0, float(times.max()))
+            table.require_cover(self.t0, float(table.times[-1] if self.endless else times.max()))
 
     def _switches_until(self, times: Floats) -> Floats:
         slack, last = rounding(self.switches), self.aligned(times).max()
@@ -146,6 +200,8 @@ class System:
             sweep=sweep,
             doses=doses,
             observable=None if observations is None else self.observable,
+            endless=self.endless,
+            floor=self.floor,
         )
 
     def negative_log_likelihood(
@@ -156,23 +212,30 @@ class System:
         criterion: Criterion = "fenrir",
     ) -> Tensor:
         """inf where the filter broke down, which makes a line search step back."""
-        compute = self.backend.negative_log_likelihood
+
+        def compute(seen: Observations | None, sweep: Sweep) -> Tensor:
+            backend, problem = self._posed(grid, diffusion, seen, sweep)
+            return backend.negative_log_likelihood(problem)
+
         if criterion != "dalton":
-            return compute(self.problem(grid, diffusion, observations, criterion))
-        with_data, without = (
-            compute(self.problem(grid, diffusion, x, "joint")) for x in (observations, None)
-        )
+            return compute(observations, criterion)
+        with_data, without = (compute(x, "joint") for x in (observations, None))
         return torch.where((difference := with_data - without).isfinite(), difference, torch.inf)
 
     def posterior(
         self, grid: Grid, diffusion: Tensor | None, times: Floats, observations: Observations | None = None
     ) -> Posterior:
-        return self.backend.posterior(self.problem(grid, diffusion, observations), locate(grid, times))
+        backend, problem = self._posed(grid, diffusion, observations)
+        return backend.posterior(problem, locate(grid, times))
 
     def solve(
         self, grid: Grid, diffusion: Tensor | None = None, observations: Observations | None = None
     ) -> Solution:
-        found = self.backend.solve(self.problem(grid, diffusion, observations, "tracking"))
+        with torch.no_grad():
+            backend, problem = self._posed(grid, diffusion, observations, "tracking")
+        found = backend.solve(problem)
+        if backend is not self.backend:  # it has steps of its own
+            return found
         return found._replace(paces=None if self.terms is None else self.terms.paces(grid, found.mean))
 
     def calibrated_diffusion(self, grid: Grid, sizes: Floats | float) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from fenrir_torch.errors import AccuracyWarning, warn, warn_once
 from fenrir_torch.problem import Grid
-from fenrir_torch.problem.limit import Flight
+from fenrir_torch.problem.limit import REASONS, Flight
 from fenrir_torch.problem.system import System
 from fenrir_torch.stepping.glances import Glance
 from fenrir_torch.stepping.pilot import flown, fly
@@ -60,7 +60,7 @@ def _look(prior: nn.Module, system: System, grid: Grid, diffusion: Tensor, verif
         y0 = np.abs(system.y0.numpy(force=True)).reshape(-1, system.y0.shape[-1]).max(0)
         grows = pilot is not None and (pilot.largest > _GROWN * y0)[y0 > 0].any()
         # Otherwise a failure shows as inf, and a κ that the user chose is theirs to judge.
-        matters = grows or (finite and (pilot is None or system.diffusion is None))
+        matters = (grows or finite) if system.diffusion is None else (grows and finite)
         if matters and (pilot is None or not finite or is_lost(solution, pilot)):
             text = "These steps lose the solution: they are too long, or it outgrows the solver's range."
             warn_once(
@@ -90,6 +90,8 @@ def why_unsolved(system: System, end: float) -> str | None:
         return None
     flight = flights[member]
     t = float(flight.times[-1]) if len(flight.times) else system.t0
+    if flight.outcome in ("chatters", "restless"):
+        return f"near t={t:.6g} " * (flight.outcome == "chatters") + REASONS[flight.outcome]
     if flight.outcome == "too long":
         return (
             f"the solution needs over {_MOST_STEPS:,} steps by t={t:.6g}; it oscillates fast, or chatters "

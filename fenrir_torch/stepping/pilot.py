@@ -113,14 +113,14 @@ def is_chaotic(system: System, end: float) -> bool:
 
 
 def _solver(system: System, end: float) -> Callable[[Control], list[Flight]]:
-    problem = system.problem(system.grid(np.array([max(end, system.t0)]), np.inf), None)
-    if system.tapes is None:
-        return partial(_in_python, problem, system.numeric_field())
+    grid = system.grid(np.array([max(end, system.t0)]), np.inf)
+    if system.sweeping is None:
+        return partial(_in_python, system.problem(grid, None), system.numeric_field())
     from fenrir_torch.compiled.places import tensors_of  # Numba is slow to import
     from fenrir_torch.compiled.plan import LimitPlan
     from fenrir_torch.compiled.tracing.program import flattened
 
-    problem = replace(problem, field=system.tapes)
+    problem = system.for_limit().problem(grid, None)
     plan, flat = LimitPlan(problem), flattened(tensors_of(problem))
     return lambda control: list(plan.flights(flat, control))
 

@@ -126,7 +126,8 @@ class Stepper:
             values, variances = (table.flat(x).numpy(force=True) for x in (table.values, table.variances))
             moved = np.where(np.isnan(values), 0.0, np.abs(rough.residuals - better.residuals))
             columns = [
-                np.abs(x).reshape(-1, table.values.shape[-1]).max(0) for x in (moved, np.nan_to_num(values))
+                np.abs(x).reshape(-1, table.values.shape[-1]).max(0)
+                for x in (moved, np.nan_to_num(np.abs(values) + np.abs(better.residuals)))
             ]
             squares, fitted = (moved**2 / variances).sum(), (columns[0] / usable(columns[1])).max()
         sizes = sizes_of(better) if self.pilot is None else self.sizes

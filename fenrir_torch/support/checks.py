@@ -55,14 +55,14 @@ def as_whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def as_times(value: Any, name: str) -> np.ndarray:
-    """Finite times, as a vector."""
+def as_times(value: Any, name: str, endless: bool = False) -> np.ndarray:
+    """Finite times, as a vector; with `endless`, inf too."""
     times = as_float64(value, name).numpy(force=True)
     times = times if times.ndim else times.reshape(1)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"{name} must be a vector of one or more times, got shape {times.shape}")
-    if not np.isfinite(times).all():
-        index = int(np.argmin(np.isfinite(times)))
+    if not (fine := np.isfinite(times)).all() and not (fine := fine | (endless & (times > 0))).all():
+        index = int(np.argmin(fine))
         raise ValueError(f"{name} must be finite, but {name}[{index}] is {times[index]}")
     return times
 

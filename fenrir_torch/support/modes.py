@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,52 @@ def pulled_back(
         return [torch.zeros_like(x) for x in inputs]
     total = torch.stack([(x * weight).sum() for x, weight in pairs]).sum()
     return torch.autograd.grad(total, inputs, create_graph=keep_graph, materialize_grads=True)
+
+
+def has_strangers(value: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether `value` depends on a trainable tensor that is not among the leaves."""
+    known, seen, pending = {id(leaf) for leaf in leaves}, set(), [value.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable") and id(node.variable) not in known:
+                return True
+            pending.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.save_for_backward(x)
+        return torch.zeros_like(x)
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> Any:
+        return weights[0] + _Refusal.apply(*ctx.saved_tensors) if torch.is_grad_enabled() else weights[0]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        return tangents[0].clone()
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> Any:
+        raise ValueError(
+            "autograd has only first derivatives through estimated times, events, steady states and noise "
+            "that is not Gaussian; use Objective.information, or differences of the gradient"
+        )
+
+
+def change_of(x: Tensor) -> Tensor:
+    """Zero, with the first derivatives of x. Asking for the second is an error, since they would be wrong."""
+    return cast(Tensor, _FirstOrder.apply(x))
 
 
 def with_tensors_changed(value: Any, change: Callable[[Tensor], Tensor]) -> Any:

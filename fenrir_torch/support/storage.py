@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest; a file has the earliest that can hold it
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], object], *, overwrite: bool = True) -> None:
@@ -32,9 +32,11 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], object], *, overwri
         partial.unlink(missing_ok=True)
 
 
-def write_document(path: Path, kind: str, content: dict[str, Any], *, overwrite: bool = True) -> None:
+def write_document(
+    path: Path, kind: str, content: dict[str, Any], *, overwrite: bool = True, version: int = 1
+) -> None:
     special: dict[str, list[Any]] = {}
-    document = _finite({"format": kind, "format_version": FORMAT_VERSION, **content}, (), special)
+    document = _finite({"format": kind, "format_version": version, **content}, (), special)
     document["non_finite"] = special
     document["checksum"] = digest(document)
     text = _laid_out(document, "") + "\n"

@@ -26,7 +26,11 @@ from fenrir_torch.support.storage import write_atomically
 
 FILES = INTERVALS, POINTS, PLOT = ("intervals.csv", "profiles.csv", "profiles.png")
 
-_LATER = ("calibrated_only", "noise_sources")  # than the first folders, whose fingerprints must still match
+_LATER = (
+    "prior_forms",
+    "calibrated_only",
+    "noise_sources",
+)  # than the first folders, whose fingerprints must still match
 _KEYS = ("fit", "profile", "level", "model", "output", "overwrite", *sharing.KEYS)
 
 

@@ -20,6 +20,7 @@ from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job
 from fenrir_torch.jobs.threads import one_thread
 
+_LATER = ("lower_limit", "upper_limit", "change")
 _FREE_TO_CHANGE = ("starts", "output", "overwrite", "profile", "predict", "sample", *sharing.KEYS)
 
 
@@ -32,6 +33,8 @@ def run(config: DictConfig, folder: Path) -> None:
     likelihood, data, states = prepare(settings)
     analyses.check_against(settings, likelihood, data, states)
     fixed = {key: value for key, value in settings.items() if key not in _FREE_TO_CHANGE}
+    # Keys that came after the first folders count only if they are set.
+    fixed["noise"] = {key: x for key, x in fixed["noise"].items() if x is not None or key not in _LATER}
     store = Folder(folder, fixed | {"file contents": _contents(settings)})
     replacing = settings["overwrite"] or store.is_claimed()  # what an earlier gathering wrote
     check_folder(folder, overwrite=replacing)

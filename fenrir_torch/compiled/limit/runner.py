@@ -1,22 +1,21 @@
 """One member of a batch through the limit kernel. As with the filter's runner, only numbers come in later."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from fenrir_torch.compiled.handover import check_sizes, routine_of
 from fenrir_torch.compiled.jit import Repeated
 from fenrir_torch.compiled.layout import padded, table
-from fenrir_torch.compiled.limit.layout import ORDERS, Linearised, Schedule, Scratch
-from fenrir_torch.compiled.limit.sparse import sparse
-from fenrir_torch.compiled.limit.sweep import Arguments, sweep
+from fenrir_torch.compiled.limit.layout import ORDERS, Arguments, Linearised, Modes, Schedule, Scratch
+from fenrir_torch.compiled.limit.sparse import sparse, with_modes
+from fenrir_torch.compiled.limit.sweep import sweep
 from fenrir_torch.compiled.places import Spots
 from fenrir_torch.compiled.simd import LANES
 from fenrir_torch.compiled.tracing.graph import Function
-from fenrir_torch.compiled.tracing.tape import Tape
-from fenrir_torch.errors import UnsolvableError
+from fenrir_torch.errors import SweepError
 from fenrir_torch.problem import Grid
-from fenrir_torch.problem.limit import Arrival, Control, Flight
+from fenrir_torch.problem.limit import REASONS, Arrival, Control, Flight
 from fenrir_torch.support.arrays import Floats, Indices
 
 _MOST_NOTED = 2**20  # steps of a path
@@ -32,24 +31,24 @@ class Course(NamedTuple):
     slots: Indices  # see `Schedule`
     columns: Indices
     carried: int  # how many of the columns reach the ODE
+    endless: bool
 
 
-def _check(course: Course, field: Function, observable: Function | None, pace: Tape | None) -> None:
-    grid, observed, dosed, spots, slots, columns, carried = course
+def _check(course: Course, field: Function, observable: Function | None) -> None:
+    grid, observed, dosed, spots, slots, columns, carried, _ = course
     d = len(field.y)
     check_sizes(
         grid,
         observed,
         {
-            "the field": len(field.outputs) == d == len(spots.y0)
+            "the field": (len(field.outputs) - d) % (d + 1) == 0
+            and len(field.outputs) >= d == len(spots.y0)
             and len(field.parameters) == len(spots.field),
             "the observable": observable is None
             or (len(observable.y) == d and len(observable.parameters) == len(spots.observable)),
             "the observations": spots.rows.shape
             == (len(observed), len(observable.outputs) if observable else d)
             and observed.shape == spots.values.shape == spots.variances.shape,
-            "the pace": pace is None
-            or (len(pace.outputs) == 1 and len(pace.registers) - len(pace.code) >= 2 + d + len(spots.field)),
             "the doses": spots.doses.shape == (len(dosed), d),
             "the places": all(((x >= 0) & (x < len(slots))).all() for x in spots) and carried <= len(columns),
         },
@@ -70,11 +69,15 @@ def _linearised(
 
 class LimitRunner:
     def __init__(
-        self, course: Course, field: Function, observable: Function | None, pace: Tape | None, diagonal: bool
+        self, course: Course, written: Function, sided: bool, observable: Function | None, diagonal: bool
     ) -> None:
-        _check(course, field, observable, pace)
-        grid, observed, dosed, spots, slots, self._columns, self._carried = course
-        ours, own = _linearised(field, spots.field, slots, True, diagonal)
+        _check(course, written, observable)
+        grid, observed, dosed, spots, slots, self._columns, self._carried, endless = course
+        found, watch, pace = with_modes(written, sided, tuple(np.flatnonzero(slots[spots.field]).tolist()))
+        ours, own = _linearised(field := found.field, spots.field, slots, True, diagonal)
+        change, timed = _linearised(
+            found.change if found.stateful else None, spots.field, slots, False, False, True
+        )
         jumps = np.column_stack([np.append(0, dosed), np.vstack([spots.y0, spots.doses])])
         schedule = Schedule(
             grid.times,
@@ -87,12 +90,13 @@ class LimitRunner:
             jumps[np.argsort(jumps[:, 0], kind="stable")],
             slots,
             self._columns,
-            own.timed,
+            bool(len(own.by_time)),
+            endless,
         )
         d, width, wide = len(field.y), padded(1 + self._carried), padded(1 + len(self._columns))
         self._scratch = scratch = Scratch(
             table(ORDERS + 1, d * width).reshape(-1, d, width),
-            table(3, d * width).reshape(-1, d, width),
+            table(4, d * width).reshape(-1, d, width),
             table(spots.rows.shape[1] + 1, wide),
             np.zeros((5, d)),
             np.zeros(width),
@@ -100,10 +104,21 @@ class LimitRunner:
             np.zeros(d),
             np.empty(0),
         )
+        count = len(found.stateful)
+        modes = Modes(
+            routine_of(watch if count else None),
+            change,
+            timed.by_time if timed else own.by_time[:0],
+            np.array(found.stateful, np.int64),
+            np.zeros((2, len(watch.outputs) - count if count else 0)),
+            np.zeros((count, 2)),
+            table(change.size + d + 1, width),
+        )
         self._task = Arguments(
             ours,
             _linearised(observable, spots.observable, slots, False)[0],
             routine_of(pace, forward=True),
+            modes,
             own.pattern,
             schedule,
             scratch,
@@ -112,7 +127,7 @@ class LimitRunner:
             int(slots.max()) + 1,
             2 * int(self._columns.max(initial=-1)) + 4,
         )  # of the tangents and table
-        self._counts, self._kernel = np.zeros(2, np.int64), Repeated(sweep)
+        self._counts, self._kernel = np.zeros(3, np.int64), Repeated(sweep)
 
     def sweep(self, flat: Floats, tangents: Floats, reach: Floats, control: Control, rows: Floats) -> int:
         """Fill in the rows of `Squares`, which come as zeros, and give the number of steps."""
@@ -121,8 +136,8 @@ class LimitRunner:
         self._scratch.reach[1 : 1 + self._carried] = reach[: self._carried]
         self._scratch.sizes[:] = control.sizes
         limits = float(control.tolerance), float(control.floor), int(control.most)
-        if not self._kernel(self._task, flat, tangents, limits, float(control.seed), self._counts, rows):
-            raise UnsolvableError("the solution is not finite, or needs too many steps")
+        if code := self._kernel(self._task, flat, tangents, limits, float(control.seed), self._counts, rows):
+            raise SweepError(REASONS[arrival := get_args(Arrival)[code]], arrival)
         return int(self._counts[0])
 
     def fly(self, flat: Floats, control: Control) -> Flight:
@@ -131,7 +146,7 @@ class LimitRunner:
         try:
             self.sweep(flat, np.zeros((1, LANES)), np.empty(0), control, np.empty((0, 2)))
             outcome: Arrival = "done"
-        except UnsolvableError:
-            outcome = "too long" if self._counts[0] > control.most else "stuck"
+        except SweepError as error:
+            outcome = error.args[1]
         largest, end = self._scratch.scales[0].copy(), self._scratch.history[0, :, 0].copy()
-        return Flight(path[: self._counts[1]], largest, end, outcome)
+        return Flight(path[: self._counts[1]], largest, end, outcome, int(self._counts[2]))

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fenrir_torch.compiled.tracing import calculus
+from fenrir_torch.compiled.tracing.edges import continued
 from fenrir_torch.compiled.tracing.graph import Function
+from fenrir_torch.compiled.tracing.jumps import Hybrid, hybrid
+from fenrir_torch.compiled.tracing.pace import pace_tape
 from fenrir_torch.compiled.tracing.program import graphs
 from fenrir_torch.compiled.tracing.tape import Tape, assemble
 from fenrir_torch.support.arrays import Indices
@@ -23,17 +26,32 @@ class Pattern(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """The tape's outputs are the values, the derivatives by states, and those by parameters."""
+    """The tape's outputs are the values, the derivatives by states, and those by parameters; with `by_time`, those by t."""
 
     tape: Tape
     by_state: Indices  # (entries, 2): which value, by which state
     by_parameter: Indices
     pattern: Pattern | None  # for a vector field
-    timed: bool  # it changes smoothly with t
+    by_time: Indices  # which values change smoothly with t
 
 
 @lru_cache(maxsize=256)
-def sparse(function: Function, moving: tuple[int, ...], is_field: bool, diagonal: bool = False) -> Sparse:
+def with_modes(written: Function, sided: bool, moving: tuple[int, ...]) -> tuple[Hybrid, Tape, Tape | None]:
+    """With its field continued beyond the edges; and the tapes of its watch and its pace."""
+    with graphs:
+        found = hybrid(written, moving)
+        found = found._replace(field=continued(found.field, sided, True)[0])
+        return (
+            found,
+            assemble(found.watch),
+            pace_tape(written._replace(outputs=written.outputs[: len(written.y)])),
+        )
+
+
+@lru_cache(maxsize=256)
+def sparse(
+    function: Function, moving: tuple[int, ...], is_field: bool, diagonal: bool = False, by_time: bool = False
+) -> Sparse:
     """`moving` are the parameters to differentiate by."""
     with graphs:
         own, d = calculus.with_moving(function, set(moving)), len(function.y)
@@ -43,13 +61,15 @@ def sparse(function: Function, moving: tuple[int, ...], is_field: bool, diagonal
         rows = calculus.sparse_jacobian(own.outputs, [*own.y, *(own.parameters[k] for k in moving)])
     by_state = [(i, j) for i, row in enumerate(rows) for j in row if j < d]
     by_parameter = [(i, j) for i, row in enumerate(rows) for j in row if j >= d]
-    tape = assemble(own._replace(outputs=(*own.outputs, *(rows[i][j] for i, j in by_state + by_parameter))))
+    timed = {i: row[0] for i, row in enumerate(calculus.sparse_jacobian(own.outputs, [own.t])) if row}
+    slopes = [*(rows[i][j] for i, j in by_state + by_parameter), *(timed.values() if by_time else ())]
+    tape = assemble(own._replace(outputs=(*own.outputs, *slopes)))
     return Sparse(
         tape,
         np.array(by_state, np.int64).reshape(-1, 2),
         np.array([(i, moving[j - d]) for i, j in by_parameter], np.int64).reshape(-1, 2),
         _pattern(d, by_state) if is_field else None,
-        any(calculus.sparse_jacobian(own.outputs, [own.t])),
+        np.array(list(timed), np.int64),
     )
 
 

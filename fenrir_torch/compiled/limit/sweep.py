@@ -1,15 +1,20 @@
 """The sweep itself: from restart to restart, with the residuals at the nodes on the way."""
 
 import math
-from typing import NamedTuple
 
 from fenrir_torch.compiled.dense.linalg import axpy, clear, combine, copy, scale
 from fenrir_torch.compiled.jit import inlined, kernel, outlined
-from fenrir_torch.compiled.layout import Routine
-from fenrir_torch.compiled.limit import algebra, nordsieck
-from fenrir_torch.compiled.limit.layout import ORDERS, Linearised, Schedule, Scratch
+from fenrir_torch.compiled.limit import algebra, events, nordsieck
+from fenrir_torch.compiled.limit.layout import (
+    CHATTERS,
+    DONE,
+    ORDERS,
+    RESTLESS,
+    STUCK,
+    TOO_LONG,
+    Arguments,
+)
 from fenrir_torch.compiled.limit.nordsieck import Norm, measure
-from fenrir_torch.compiled.limit.sparse import Pattern
 from fenrir_torch.compiled.pointers import Pointer, at, pointer, require
 from fenrir_torch.compiled.routines import output, perform
 from fenrir_torch.support.arrays import Floats, Indices
@@ -18,16 +23,10 @@ _LARGEST = 1e100
 _SMALLEST = 1e-130  # of a state that counts at all; its square with any tolerance is still a number
 _LEAST_STEPS = 50  # over the whole time
 _SHORTEST = 1e-10  # of the whole time, for following a term; a denominator may be 0 at a point
+_AFTER_EVENT = 1e-12  # of the whole time: so short a first step sees a state turn back at once
+_FOR_RESTART = 50  # steps that do not count towards the most
+_ROUNDS = 50  # towards a steady state, each four times as long as the one before
 _TIMID = 12  # steps at the low orders of a start, which the path leaves out
-
-
-class Arguments(NamedTuple):
-    field: Linearised
-    observable: Linearised
-    pace: Routine  # without outputs if no term bends with t
-    pattern: Pattern
-    schedule: Schedule
-    scratch: Scratch
 
 
 @outlined
@@ -110,19 +109,20 @@ def _integrate(
     norm: Norm,
     node: int,
     last: int,
+    ends: tuple[float, float],
     flat: Floats,
     tangents: Floats,
     control: tuple[float, float, int],
     counts: Indices,
     table: Floats,
-) -> bool:
-    """From a restart to the node `last`, with the observations strictly between them."""
+) -> int:
+    """From a restart to the node `last`, with the observations strictly between them; or on past that."""
     plan, scratch, d, width, n = task.schedule, task.scratch, norm.d, norm.width, norm.d * norm.width
     (tolerance, floor, most), z, y = control, pointer(scratch.history), pointer(scratch.duals)
     correction, before, lu = at(y, n), at(y, 2 * n), pointer(scratch.factors)
-    start, span = plan.times[node], plan.times[last] - plan.times[node]
-    earliest, latest = start + plan.nudges[node], plan.times[last] - plan.nudges[last]
-    longest = (plan.times[-1] - plan.times[0]) / _LEAST_STEPS
+    start, span, whole = ends[0], ends[1] - ends[0], plan.times[-1] - plan.times[0]
+    earliest, latest = start + plan.nudges[node], ends[1] - plan.nudges[last]
+    longest, first = max(whole, span) / _LEAST_STEPS, 1e-3 * whole
     now, h, q, wait, failures, timid = 0.0, 0.0, 1, 2, 3, 0
     while now < span:
         if failures >= 3:  # the history is of no use, or there is none
@@ -130,12 +130,12 @@ def _integrate(
                 task.field, min(max(start + now, earliest), latest), z, d, width, tangents, at(z, n), width
             )
             nordsieck.weigh(norm, z, tolerance, floor)
-            h = h / 10 if h else min(1e-3 * span, 1 / math.sqrt(tolerance * measure(norm, at(z, n))))
+            h = h / 10 if h else min(first, 1 / math.sqrt(tolerance * measure(norm, at(z, n))))
             nordsieck.rescale(z, h, 1, n)
             q, wait, failures = 1, 2, 0
         limit = (
             min(longest, 1.25 * (plan.times[node + 1] - plan.times[max(node - 1, 0)]))
-            if plan.timed
+            if plan.timed and node < last
             else longest
         )
         if len(task.pace.tape.outputs):
@@ -147,8 +147,10 @@ def _integrate(
             nordsieck.rescale(z, (span - now if ending else limit) / h, q, n)
             h = span - now if ending else limit
         counts[0] += 1
-        if counts[0] > most or not now + h > now:
-            return False
+        if counts[0] > most + _FOR_RESTART * len(plan.restarts):
+            return TOO_LONG
+        if not now + h > now:
+            return STUCK
         nordsieck.interpolate(z, 1.0, y, n)
         algebra.linearise(
             task.field,
@@ -179,13 +181,29 @@ def _integrate(
             counts[1] += 1
         for i in range(d):
             if not norm.largest[i] < _LARGEST:
-                return False
-        while node + 1 < last and plan.times[node + 1] - start <= now:
+                return STUCK
+        reached, back = now, 1.0
+        if len(task.modes.stateful) and events.changed(task, min(start + now, latest), z) >= 0:
+            back = events.locate(task, start + now, h, earliest, latest)
+            reached = now + back * h - 1e-12 * whole - 1e-15 * abs(start)  # a value at its time is after it
+        while node + 1 < last and plan.times[node + 1] - start <= reached:
             node += 1
             if plan.first[node] < plan.first[node + 1]:
                 nordsieck.interpolate(z, (plan.times[node] - start - now) / h, y, n)
                 _observe(task, node, y, flat, tangents, table)
-        if wait == 1:
+        if back <= 0:
+            nordsieck.interpolate(z, back, y, n)
+            copy(z, y, n)
+            time = min(max(start + now + back * h, earliest), latest)
+            mode = events.changed(task, time, z)
+            resets = events.happen(task, time, z, mode, tangents)
+            stateful = mode >= 0 and task.modes.stateful[mode] != 0
+            counts[2] += stateful
+            if resets < 0:
+                return CHATTERS
+            now, h, failures, timid = now + back * h, 0.0, 3, 0
+            first = _AFTER_EVENT * (whole + now) if stateful else 1e-3 * whole
+        elif wait == 1:
             copy(before, correction, n)
         elif wait <= 0 and not ending:
             ratio, order = _choose(z, q, error, correction, before, norm)
@@ -194,7 +212,22 @@ def _integrate(
             if ratio != 1 or order != q:
                 nordsieck.rescale(z, ratio, order, n)
             h, q, wait = h * ratio, order, 3 if ratio == 1 else order + 1
-    return True
+    while node + 1 < last:  # these are at the time of a last event
+        node += 1
+        _observe(task, node, z, flat, tangents, table)
+    return DONE
+
+
+@outlined
+def _at_restart(
+    task: Arguments, t: float, z: Pointer, timed: bool, tangents: Floats, counts: Indices
+) -> bool:
+    """Whatever a restart sets off. If `timed`, that may be an estimated time which happens to lie there."""
+    mode = events.changed(task, t, z) if len(task.modes.stateful) else -1
+    if mode < 0:
+        return True
+    counts[2] += task.modes.stateful[mode]
+    return events.happen(task, t, z, mode if timed and not task.modes.stateful[mode] else -1, tangents) >= 0
 
 
 @kernel
@@ -206,15 +239,15 @@ def sweep(
     seed: float,
     counts: Indices,
     table: Floats,
-) -> bool:
-    """Whether it got to the end. `counts` are then of the steps, and of the entries of the path.
+) -> int:
+    """How it ended. `counts` are then of the steps, the entries of the path, and the states' events.
 
     `control` is the relative tolerance, the share of a state's largest size below which that is absolute,
     and the most steps. `seed` is the same share of its given size, for a state that starts at 0.
     """
     plan, scratch = task.schedule, task.scratch
     (_, d, width), wide, scales = scratch.history.shape, tangents.shape[1], pointer(scratch.scales)
-    require(len(flat) == len(plan.slots) and wide == scratch.seen.shape[1] and len(counts) == 2)
+    require(len(flat) == len(plan.slots) and wide == scratch.seen.shape[1] and len(counts) == 3)
     require(len(table) == len(plan.values))
     for function in (task.field, task.observable):
         for k in range(len(function.parameters)):
@@ -224,8 +257,22 @@ def sweep(
     norm = Norm(scales, at(scales, d), at(scales, 2 * d), at(scales, 3 * d), pointer(scratch.reach), d, width)
     z, jump = pointer(scratch.history), 0
     clear(z, (ORDERS + 1) * d * width)
-    counts[0] = counts[1] = 0
+    counts[0] = counts[1] = counts[2] = 0
+    modes, earlier = task.modes, at(pointer(scratch.duals), 3 * d * width)
+    for j in range(len(modes.stateful)):
+        modes.changed[j, 0] = modes.changed[j, 1] = -math.inf
+        for routine in (modes.watch, modes.change.routine, task.field.routine):
+            routine.registers[1 + d + len(task.field.parameters) + j] = 0.0
+    for k in range(len(task.field.parameters) if len(modes.stateful) else 0):
+        modes.watch.registers[1 + d + k] = modes.change.routine.registers[1 + d + k] = flat[
+            task.field.parameters[k]
+        ]
     for restart in range(len(plan.restarts)):
+        node, final = plan.restarts[restart], restart + 1 == len(plan.restarts)
+        time = plan.times[node]
+        nudge = max(plan.nudges[node], 4e-15 * (abs(time) + plan.times[-1] - plan.times[0]))
+        if restart and not _at_restart(task, time + nudge, z, True, tangents, counts):
+            return CHATTERS
         while jump < len(plan.jumps) and plan.jumps[jump, 0] == restart:
             for i in range(d):
                 place = plan.jumps[jump, 1 + i]
@@ -235,12 +282,30 @@ def sweep(
         for i in range(d if restart == 0 else 0):
             norm.largest[i] = abs(z[i * width])
             norm.least[i] = max(seed * scratch.sizes[i] if z[i * width] == 0 else 0.0, _SMALLEST)
-        node = plan.restarts[restart]
-        last = plan.restarts[restart + 1] if restart + 1 < len(plan.restarts) else len(plan.times) - 1
+        if restart == 0 and len(modes.stateful):
+            events.settle(task, time - nudge, z, False)
+        if not _at_restart(task, time + nudge, z, restart == 0, tangents, counts):
+            return CHATTERS
+        last = len(plan.times) - 1 if final else plan.restarts[restart + 1]
         _observe(task, node, z, flat, tangents, table)
-        if node < last:
-            if not _integrate(task, norm, node, last, flat, tangents, control, counts, table):
-                return False
-            if restart + 1 == len(plan.restarts):
+        ends, moved = (time, plan.times[last]), 0.0
+        for attempt in range(_ROUNDS + 1 if node < last else 0):
+            outcome = _integrate(
+                task, norm, last if attempt else node, last, ends, flat, tangents, control, counts, table
+            )
+            if outcome != DONE:
+                return RESTLESS if attempt and outcome != CHATTERS else outcome
+            if final and plan.endless:
+                combine(earlier, 1.0, z, -1.0, earlier, d * width)
+                before, moved = moved, measure(norm, earlier) if attempt else 0.0
+                # A slow start is small too, but grows from round to round.
+                if attempt < 2 or not (moved <= 1 and moved <= max(before, (1e-15 / control[0]) ** 2)):
+                    if attempt == _ROUNDS:
+                        return RESTLESS
+                    copy(earlier, z, d * width)
+                    ends = ends[1], ends[1] + 3 * (ends[1] - plan.times[0])
+                    continue
+            if final:
                 _observe(task, last, z, flat, tangents, table)
-    return True
+            break
+    return DONE

@@ -57,7 +57,7 @@ _PARTIALS: dict[Op, tuple[Callable[..., Node | float], ...]] = {
     Op.ERFC: (lambda z, x: -_TWO_OVER_ROOT_PI * (-(x * x)).apply(Op.EXP),),
     Op.FMOD: (lambda *_: 1, lambda z, a, b: -trunc(a / b)),
     Op.SINGLE: (lambda *_: 1,),
-    **dict.fromkeys([*COMPARISONS, Op.FLOOR, Op.ROUND, Op.INPUT], ()),
+    **dict.fromkeys([*COMPARISONS, Op.FLOOR, Op.ROUND, Op.PIECE, Op.ENTRY, Op.INPUT], ()),
     Op.WHERE: (),  # selects among derivatives instead, so that NaN in the other branch stays there
 }
 

@@ -130,7 +130,7 @@ def _sums(nodes: Sequence[Node], states: frozenset[Node]) -> dict[Node, Node]:
 
 def _fenced(function: Function, sums: Collection[Node]) -> dict[Node, tuple[Node, list[Node]]]:
     """For each power in such a sum that uses up its state: when it counts as 0, and who must start ≥ 0."""
-    slopes, found = dict(zip(function.y, function.outputs, strict=True)), {}
+    slopes, found = dict(zip(function.y, function.outputs, strict=False)), {}
     for z in ancestors(sums, lambda x: x.varies):
         own = [x for x in ancestors(z.operands[:1]) if x in slopes] if z.op is Op.POW or _is_square(z) else []
         consumed = len(own) == 1 and _at_zero(z, own) is z.graph.zero and z in ancestors([slopes[own[0]]])

@@ -57,6 +57,8 @@ class Op(IntEnum):
     FLOOR = auto()
     ROUND = auto()
     SINGLE = auto()  # rounds to float32, the type that torch gives to 0.3 * (t > 1)
+    PIECE = auto()  # the row of a `Lookup` for a value; the second operand is its number plus one half
+    ENTRY = auto()  # of that row, in the column of the third operand
 
 
 COMPARISONS = frozenset({Op.LT, Op.LE, Op.EQ, Op.NE})

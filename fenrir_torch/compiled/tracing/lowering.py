@@ -27,6 +27,7 @@ _VIEWS = frozenset(
 )
 _FILLED = frozenset({"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"})
 _UNFILLED = frozenset({"empty_like", "new_empty"})
+_LOOKUPS = {"fenrir_torch::piece": Op.PIECE, "fenrir_torch::entry": Op.ENTRY}
 _INDICES = frozenset({"index", "indices"})  # names of arguments
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 
@@ -84,7 +85,7 @@ class _Lowering(TorchDispatchMode):
             raise Unsupported(f"{name} with these arguments") from error
         result = func(*args, **kwargs)
         first, *others = tensors_in(result)
-        self._memory.write(first, self._cast(nodes, first.dtype, name))
+        self._memory.write(first, nodes if name in _LOOKUPS else self._cast(nodes, first.dtype, name))
         self._opaque.update({other.untyped_storage(): name for other in others})
         return result
 
@@ -100,6 +101,8 @@ class _Lowering(TorchDispatchMode):
         named = dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)) | kwargs
         if any(self._is_traced(index) for key in _INDICES & named.keys() for index in tensors_in(named[key])):
             return self._masked_assignment(name, named)
+        if name in _LOOKUPS:
+            return _map(lambda x: x.apply(_LOOKUPS[name], args[1] + 0.5, *args[2:]), self.read(args[0]))
         if name in _MOVES:
             return self._move(func, name, named)
         if name.startswith("bitwise_") and all(x.dtype is torch.bool for x in tensors_in(args)):

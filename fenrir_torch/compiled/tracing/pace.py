@@ -78,7 +78,7 @@ def _magnitudes(x: Range) -> Range:
 
 def _range(z: Node, operands: list[Range], middles: list[Node]) -> Range:
     (low, high), last, op = operands[0], operands[-1], z.op
-    if op in (*COMPARISONS, Op.FLOOR, Op.ROUND):
+    if op in (*COMPARISONS, Op.FLOOR, Op.ROUND, Op.PIECE, Op.ENTRY):
         return (z.graph.make(op, tuple(middles)),) * 2
     if op is Op.WHERE:
         return where(middles[0], operands[1][0], last[0]), where(middles[0], operands[1][1], last[1])

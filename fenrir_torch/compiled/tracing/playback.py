@@ -8,6 +8,7 @@ from torch import Tensor
 from fenrir_torch.compiled.tracing.graph import Op
 from fenrir_torch.compiled.tracing.tape import Tape
 from fenrir_torch.problem.powers import power
+from fenrir_torch.support.lookups import entry, piece
 
 _FUNCTIONS: dict[Op, Callable[..., Tensor]] = {
     Op.FMA: lambda a, b, c: a * b + c,
@@ -25,11 +26,20 @@ def played(tape: Tape, arguments: Tensor) -> Tensor:
     constants = arguments.new_tensor(tape.registers[arguments.shape[-1] : first])
     registers = torch.cat([arguments, constants.expand(*arguments.shape[:-1], -1)], -1)
     for op, rows in _alike(tape, first):
+        if op in (Op.PIECE, Op.ENTRY):
+            found = [_looked_up(tape, op, registers[..., row[0]], row) for row in rows]
+            registers = torch.cat([registers, torch.stack(found, -1).to(registers.dtype)], -1)
+            continue
         count = 3 if op in (Op.FMA, Op.WHERE) else 2 if op in _BINARY else 1
         function = _FUNCTIONS.get(op) or getattr(torch, op.name.lower())
         values = function(*(registers[..., [row[k] for row in rows]] for k in range(count)))
         registers = torch.cat([registers, values.to(registers.dtype)], -1)
     return registers[..., tape.outputs.tolist()]
+
+
+def _looked_up(tape: Tape, op: Op, x: Tensor, row: list[int]) -> Tensor:
+    packed = tape.tables[int(tape.registers[row[1]]) :]
+    return piece(x, packed) if op is Op.PIECE else entry(x, packed, int(tape.registers[row[2]]))
 
 
 def _alike(tape: Tape, known: int) -> Iterator[tuple[Op, list[list[int]]]]:

@@ -56,6 +56,7 @@ class Translation:
         self.tapes = {function: assemble(function) for function in {x.function for x in self.members}}
         self._programs: dict[Derivatives, tuple[Program, ...]] = {}
         self.written: Translation | None = None  # if this one is rewritten
+        self.sided = True
         self.edges: dict[Function, tuple[list[Edge], Tape]] = {}  # with the tape of their margins
         self._continued: dict[tuple[bool, bool], Translation | None] = {}
         self._verified: WeakValueDictionary[int, object] = WeakValueDictionary()
@@ -74,7 +75,7 @@ class Translation:
             with graphs:
                 found = {function: edges.continued(function, *key) for function in self.tapes}
                 other = copy.copy(self)
-                other.written, other._programs = self, {}
+                other.written, other.sided, other._programs = self, sided, {}
                 other.members = tuple(Member(found[function][0], places) for function, places in self.members)
                 other.tapes = {new: self.tapes.get(new) or assemble(new) for new, _ in found.values()}
                 other.edges = {

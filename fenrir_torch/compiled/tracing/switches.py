@@ -4,11 +4,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch.nn.functional import pad
 
 from fenrir_torch.compiled.tracing import calculus
 from fenrir_torch.compiled.tracing.graph import COMPARISONS, Function, Node, Op, ancestors
+from fenrir_torch.compiled.tracing.jumps import state_jumps
+from fenrir_torch.compiled.tracing.playback import played
 from fenrir_torch.compiled.tracing.program import Traced, graphs
 from fenrir_torch.compiled.tracing.tape import Tape, assemble, loaded, run
+from fenrir_torch.problem.moments import Moments
 from fenrir_torch.support.arrays import Floats
 
 _MANY = 32
@@ -17,15 +22,16 @@ _STEPPED = (Op.FLOOR, Op.ROUND, Op.FMOD)
 
 class Findings(NamedTuple):
     times: Floats  # where a comparison that is linear in t changes
-    estimated: bool  # some of them depend on a parameter that needs a gradient
+    moments: list[Moments]  # those that depend on a parameter that needs a gradient
     hidden: bool  # it also switches at times that are not found, as in t % 24 < 1
     thresholds: bool  # it changes formula by the state, with a kink or a jump
+    jumps: bool  # it is known to jump there
     entangled: bool  # a slope depends on many states, so that the Jacobian is far from sparse
 
 
 class _Survey(NamedTuple):
     lines: Tape | None  # value at t = 0 and slope of each comparison's two sides' difference
-    parameters: list[int]  # those that the lines depend on
+    parameters: list[list[int]]  # those that each line depends on
     hidden: bool
     thresholds: bool
     entangled: bool
@@ -47,12 +53,12 @@ def _survey(function: Function) -> _Survey:
                 lines += [difference, slope]
         elif z.varies and z.op in _STEPPED:
             hidden = True
-    used, stride = set(ancestors(lines)), 1 + len(function.outputs) // 4
+    places, stride = {x: i for i, x in enumerate(function.parameters)}, 1 + len(function.outputs) // 4
     return _Survey(
         assemble(function._replace(outputs=tuple(lines))) if lines else None,
-        [i for i, parameter in enumerate(function.parameters) if parameter in used],
+        [[places[x] for x in ancestors([line]) if x in places] for line in lines[::2]],
         hidden,
-        any(z.op in COMPARISONS or z.op in _STEPPED for z in stateful),
+        any(z.op in (*COMPARISONS, *_STEPPED, Op.PIECE) for z in stateful),
         any(len(set(ancestors([z])) & set(function.y)) > _MANY for z in function.outputs[::stride]),
     )
 
@@ -66,18 +72,22 @@ def examine(traced: Traced) -> Findings:
     for survey in surveys.values():
         hidden, lines = hidden or survey.hidden, lines or bool(survey.lines)
         thresholds, entangled = thresholds or survey.thresholds, entangled or survey.entangled
+    jumps = thresholds and any(map(state_jumps, surveys))
     if not lines:
-        return Findings(np.empty(0), False, hidden, thresholds, entangled)
+        return Findings(np.empty(0), [], hidden, thresholds, jumps, entangled)
     inputs = traced.numbers()
     trained = np.repeat([x.requires_grad for x in traced.inputs], [x.numel() for x in traced.inputs] or 0)
-    parts, estimated = [], False
-    for function, places in batch:
-        survey = surveys[function]
-        if survey.lines is not None:
+    parts, moments = [], []
+    for member, (function, places) in enumerate(batch):
+        if (survey := surveys[function]).lines is not None:
             registers = loaded(survey.lines, len(function.y), inputs[places])
             run(survey.lines, registers)
             value, slope = registers[survey.lines.outputs].reshape(-1, 2).T
             parts.append(-value[slope != 0] / slope[slope != 0])
-            estimated |= bool(trained[places[survey.parameters]].any())
+            moved = [k for k, own in enumerate(survey.parameters) if slope[k] and trained[places[own]].any()]
+            if moved:
+                numbers = torch.cat([x.reshape(-1).double() for x in traced.inputs])[places.tolist()]
+                both = played(survey.lines, pad(numbers, (1 + len(function.y), 0))).reshape(-1, 2)[moved]
+                moments.append(Moments(-both[:, 0] / both[:, 1], member))
     times = np.concatenate(parts)
-    return Findings(times[np.isfinite(times)], estimated, hidden, thresholds, entangled)
+    return Findings(times[np.isfinite(times)], moments, hidden, thresholds, jumps, entangled)

@@ -14,6 +14,7 @@ from fenrir_torch.compiled.jit import inlined, kernel, outlined
 from fenrir_torch.compiled.pointers import Pointer, pointer, require
 from fenrir_torch.compiled.tracing.graph import Function, Node, Op, ancestors
 from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.lookups import TABLES
 
 Registers = Any  # a contiguous array of doubles
 
@@ -29,6 +30,7 @@ class Tape(NamedTuple):
     outputs: NDArray[np.uint32]  # the register of each output, which may be an input or a constant
     registers: NDArray[np.float64]  # a template with the constants filled in
     constants: NDArray[np.uint32]  # their registers
+    tables: NDArray[np.float64] = np.empty(0)  # packed `Lookup`s; a table's register holds where it begins
 
 
 def assemble(function: Function) -> Tape:
@@ -44,8 +46,17 @@ def assemble(function: Function) -> Tape:
     places = np.arange(len(inputs), len(inputs) + len(constants), dtype=np.uint32)
     template = np.zeros(len(register))
     template[places] = [node.value for node in constants]
+    tables = [np.empty(0)]
+    for node in dict.fromkeys(z.operands[1] for z in nodes if z.op in (Op.PIECE, Op.ENTRY)):
+        template[register[node]] = sum(map(len, tables))
+        tables.append(TABLES[int(node.value or 0)].packed)
+    outputs = np.array([register[z] for z in function.outputs], np.uint32)
     return Tape(
-        code.reshape(-1, 4), np.array([register[z] for z in function.outputs], np.uint32), template, places
+        code.reshape(-1, 4),
+        outputs,
+        template,
+        places,
+        tables[1] if len(tables) == 2 else np.concatenate(tables),
     )
 
 
@@ -86,7 +97,7 @@ def loaded(tape: Tape, states: int, parameters: Floats) -> Floats:
 def run(tape: Tape, values: Registers) -> None:
     """Fill in `values`, a copy of `tape.registers` in which the caller has set t, y and the parameters."""
     require(len(values) == len(tape.registers))
-    execute(tape.code, len(tape.registers), pointer(values))
+    execute(tape.code, tape.tables, len(tape.registers), pointer(values))
 
 
 @kernel
@@ -97,13 +108,13 @@ def run_along(tape: Tape, values: Registers, arguments: Floats, out: Floats) -> 
     for row in range(len(arguments)):
         for k in range(arguments.shape[1]):
             values[k] = arguments[row, k]
-        execute(tape.code, len(values), pointer(values))
+        execute(tape.code, tape.tables, len(values), pointer(values))
         for k in range(len(tape.outputs)):
             out[row, k] = values[tape.outputs[k]]
 
 
 @outlined
-def execute(code: NDArray[np.uint32], registers: int, values: Pointer) -> None:
+def execute(code: NDArray[np.uint32], tables: Floats, registers: int, values: Pointer) -> None:
     first = registers - len(code)
     for step in range(len(code)):
         i = np.uint64(step)
@@ -118,6 +129,8 @@ def execute(code: NDArray[np.uint32], registers: int, values: Pointer) -> None:
             z = a - b
         elif op == Op.WHERE:
             z = b if a != 0 else values[code[i, 3]]
+        elif op >= Op.PIECE:
+            z = _looked_up(tables, op, a, b, values[code[i, 3]])
         else:
             z = _value(op, a, b)
         values[first + step] = z
@@ -126,6 +139,7 @@ def execute(code: NDArray[np.uint32], registers: int, values: Pointer) -> None:
 @kernel
 def evaluate_into(
     code: Any,
+    tables: Any,
     outputs: Any,
     values: Any,
     t: float,
@@ -139,7 +153,7 @@ def evaluate_into(
     values[0] = t
     for i in range(d):
         values[1 + i] = y[first + i]
-    execute(code, len(values), pointer(values))
+    execute(code, tables, len(values), pointer(values))
     for i in range(d):
         out[first + i] = values[outputs[i]]
 
@@ -178,6 +192,27 @@ def execute_adjoint(
             bars[b] += bar * by_b
     for k in range(len(constants)):
         bars[constants[k]] = 0.0
+
+
+@outlined
+def _looked_up(tables: Floats, op: int, x: float, begin: float, column: float) -> float:
+    """It stays within the tables whatever the numbers."""
+    if not (begin >= 0 and begin + 2 < len(tables)):
+        return math.nan
+    first, rows, width = int(begin) + 2, tables[int(begin)], tables[int(begin) + 1]
+    if not (rows >= 1 and width >= 1 and first + rows * width <= len(tables)):
+        return math.nan
+    if op == Op.ENTRY:
+        inside = x >= 0 and x <= rows - 1 and column >= 0 and column <= width - 1
+        return float(tables[first + int(x) * int(width) + int(column)]) if inside else math.nan
+    low, high = 0, int(rows)
+    while high - low > 1:
+        middle = (low + high) // 2
+        if tables[first + middle * int(width)] <= x:
+            low = middle
+        else:
+            high = middle
+    return float(low)
 
 
 @inlined

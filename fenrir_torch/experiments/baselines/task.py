@@ -10,7 +10,7 @@ import torch
 
 from fenrir_torch.compiled.binding import bind
 from fenrir_torch.errors import FitError, StartError
-from fenrir_torch.evaluation.run import observable_of
+from fenrir_torch.evaluation.columns import observable_of
 from fenrir_torch.experiments.baselines.descent import Ending
 from fenrir_torch.experiments.baselines.unknowns import Unknowns
 from fenrir_torch.fitting.result import FitResult

@@ -95,6 +95,8 @@ class Precision:
         return tuple(self._labels[mask].tolist())
 
     def _has_one_source(self) -> bool:
+        if any(run.scoring for run in self._target.runs):
+            return False
         runs = [run.likelihood for run in self._target.runs]
         return self._target.priors is None and all(
             x.is_automatic("noise_var") and x.point_var is None for x in runs

@@ -40,7 +40,7 @@ class Regression:
         """Each variance gets one step of restricted maximum likelihood, which for a lone one is exact."""
         x, found, known = self._shape.x, [], np.ones(len(self._all.variances))
         for members in self._noises():
-            shares = np.asarray(self._all.spreads[:, members] @ x[members] / self._all.variances).clip(0, 1)
+            shares = np.abs(self._all.spreads[:, members] @ x[members] / self._all.variances).clip(max=1)
             rows = np.flatnonzero(shares)
             known, shares, design = known - shares, shares[rows], self._design[rows]
             own = np.flatnonzero(np.ones(len(rows)) @ abs(design))

@@ -23,12 +23,21 @@ def solution_notes(state: State) -> list[str]:
         return []
     notes = []
     objective = state.objective
-    if state.in_limit:
+    expected = any(
+        run.swept or not all(x.density.smooth for x in run.noise.families) for run in objective.target.runs
+    )
+    if state.kinked and any(run.moving for run in objective.target.runs) and not expected:
+        notes.append(
+            "An estimated time lies at that of an observation, where the likelihood has a corner. "
+            "Its standard error is only a rough guide; use a profile."
+        )
+    elif state.in_limit and not expected:
         notes.append(
             "No affordable grid let the filter confirm this optimum, so the fit ended in the limit "
             "of an exact solver. Errors, profiles and bands use that too; likelihood(t, u) and "
             "posterior may be off."
         )
+    if state.in_limit:
         try:
             objective = grids.for_solving(objective.target, state.x, own=True)
         except UnsolvableError:
@@ -51,7 +60,7 @@ def solution_notes(state: State) -> list[str]:
         jumps = (
             first_jump(system, grid, solved(k))
             for k, (_, system, grid) in enumerate(runs)
-            if system.thresholds
+            if system.thresholds and not (system.jumps or system.resets)
         )
         if (when := next((t for t in jumps if t is not None), None)) is not None:
             notes.append(

@@ -35,7 +35,12 @@ def conclude(search: Search, state: State) -> FitResult:
     )
     precision = Precision(state, bool(free[-1]))
     parameters, standard_errors = (variables.named(x * precision.units) for x in (state.x, precision.errors))
-    judged = finished and not state.follows_data and not state.in_limit
+    judged = (
+        finished
+        and not state.follows_data
+        and not state.in_limit
+        and not any(run.scoring for run in target.runs)
+    )
     mismatch = (
         math.nan
         if not judged
@@ -88,6 +93,7 @@ def conclude(search: Search, state: State) -> FitResult:
             )
             for group in optima
         ),
+        prior_forms=() if target.priors is None else target.priors.forms,
         calibrated_only=precision.named(calibrated),
         mismatch=mismatch,
         stages=tuple(search.records()),
@@ -127,7 +133,9 @@ def _residual_notes(search: Search, state: State, precision: Precision, mismatch
         ]
     if (regression := precision.regression) is None:
         return []
-    if (outlier := regression.outlier()) is not None:
+    if not any(x.density.counts for run in search.target.runs for x in run.noise.families) and (
+        outlier := regression.outlier()
+    ):
         return [
             f"One of the residuals, at t={outlier[0]:.10g}, is {outlier[1]:.2g} noise deviations. "
             "Unless that value is an outlier or the noise is uneven, the fit has misplaced a sharp "
@@ -203,6 +211,8 @@ def _objection(search: Search, state: State) -> str | None:
 def _collapsed(search: Search, state: State) -> bool:
     """Whether the variance of an observation at t0 went to nothing although the ODE misses the data."""
     target, noise = search.target, search.target.variables.mask("noise")
+    if any(run.scoring for run in target.runs):  # no κ has a part in those
+        return False
     if not noise.any() or all(run.count() == run.count(skip_start=True) for run in target.runs):
         return False
     needed = (from_roughness if state.follows_data else from_residuals)(state.objective, state.x)

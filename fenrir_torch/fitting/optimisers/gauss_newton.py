@@ -125,7 +125,7 @@ class GaussNewton(Descent):
         if (plain := self._plain).any():
             x[plain] = found.best_variances(plain, target.variables.lower, target.variables.upper)
             slope[plain] = nudged[plain] = 0.0
-        (value, gradient), matrix = found.value_and_gradient(), found.information(slope)
+        (value, gradient), matrix = found.value_and_gradient(), found.information(slope, firm=True)
         if target.priors is not None:
             log_prior, pull = target.priors.log_density(x)
             value, gradient = value - log_prior, gradient - pull

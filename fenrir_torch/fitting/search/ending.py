@@ -12,7 +12,8 @@ from fenrir_torch.fitting.optimisers.curvature import Curvature
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.search import diffusion, grids, noise
-from fenrir_torch.fitting.search.stages import Stages, State, Steps, starting_point
+from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps, starting_point
+from fenrir_torch.fitting.search.timings import timings
 from fenrir_torch.fitting.strategies import Stage
 from fenrir_torch.objective import Objective
 from fenrir_torch.problem.limit import Squares
@@ -23,6 +24,8 @@ _ROUNDS = 5
 _LOOSE, _VAGUE = 0.3, 10.0  # standard errors, over a value's reach, that mark a valley and a plateau
 _APART = 0.05  # nats between the filter and its limit, which no verified steps account for
 _GAINED = 1e-3  # nats
+_MOST_TIMES = 8
+_GAPS = Stage("try another gap", diffusion="exact", iterations=40, tolerance=1e-3)
 _WALK = Stage("walk along a valley", diffusion="exact", iterations=100, tolerance=1e-5)
 
 
@@ -33,6 +36,11 @@ class FinalStages(Stages):
         `near` says that `x` is all but the optimum already.
         """
         solve = replace(stage, name="fit the ODE", diffusion="exact", tolerance=1e-5)
+        with self.target.variables.at(x):
+            swept = any(run.swept and run.system().in_limit(float(run.knots[-1])) for run in self.target.runs)
+        rough = any(not own.density.smooth for run in self.target.runs for own in run.noise.families)
+        if (swept or rough) and (limit := self._limit(solve, x)) is not None:
+            return (yield from self._in_limit(stage, limit, x))
         if not (self.adaptive and stage.diffusion == "calibrate"):
             return (yield from self._on_filter(stage, x, objective, regrid=False))
         if (limit := self._limit(solve, x)) is not None and not near:
@@ -47,21 +55,11 @@ class FinalStages(Stages):
         if state is not None and accurate and state.stationary and self._is_near_limit(state):
             return state
         try:
-            last = replace(solve, name=f"{stage.name} in the limit", tolerance=1e-8)
-            other = yield from self._descend_in_limit(last, limit, x, grids.FINAL_ERROR / 5)
+            other = yield from self._in_limit(stage, limit, x)
         except UnsolvableError:
             if state is None:
                 raise
             return state
-        shape = self._curvature(stage, other.objective, other.x)
-        # Right on a bound a model may be all but unsolvable, as with a half-saturation of 0.
-        if (
-            shape is not None
-            and shape.on_bound.any()
-            and (value := other.objective.value(x := shape.beside_bounds())) < other.nll + _GAINED
-        ):
-            other, shape = replace(other, x=x, nll=value), self._curvature(stage, other.objective, x)
-        other = self._judged(other, shape)
         if state is None or not accurate:
             return other
         return (
@@ -69,6 +67,29 @@ class FinalStages(Stages):
             if other.stationary and (not state.stationary or abs(other.nll - state.nll) > _APART)
             else state
         )
+
+    def _in_limit(self, stage: Stage, limit: Objective, x: Floats) -> Steps:
+        last = Stage(f"{stage.name} in the limit", diffusion="exact", tolerance=1e-8)
+        state = yield from self._descend_in_limit(last, limit, x, grids.FINAL_ERROR / 5)
+        shape = self._curvature(last, state.objective, state.x)
+        # Right on a bound a model may be all but unsolvable, as with a half-saturation of 0.
+        if shape is not None and shape.on_bound.any():
+            value = state.objective.value(x := shape.beside_bounds())
+            if value < state.nll + _GAINED:
+                state, shape = replace(state, x=x, nll=value), self._curvature(last, state.objective, x)
+        if (state := self._judged(state, shape)).stationary:
+            return state
+        for timing in timings(self.target, state.x):
+            if (corner := timing.on_a_sample(state.x)) is not None:  # the optimum may be in that corner
+                held = yield from self._descend(last, state.objective, corner, held=timing.variable)
+                sides = (timing.moved(held.x, shift) for shift in (timing.slack, -timing.slack))
+                if held.nll < min(
+                    state.nll + _GAINED, *(held.objective.value(y) + _GAINED / 10 for y in sides)
+                ):
+                    return self._judged(
+                        replace(held, kinked=True), self._curvature(last, held.objective, held.x)
+                    )
+        return state
 
     def _is_near_limit(self, state: State) -> bool:
         """Halving the steps does not show everything, such as a κ that is too large for the smallest data."""
@@ -80,6 +101,8 @@ class FinalStages(Stages):
     def elsewhere(self, state: State) -> Generator[Descent, None, Floats | None]:
         """A better start than the state, if its loosest values leave room for one."""
         assert state.curvature is not None
+        if (x := (yield from self._in_other_gaps(state))) is not None:
+            return x
         variables, errors = self.target.variables, state.curvature.standard_errors()
         looseness = np.where(
             variables.mask("model") & (errors > 0), errors / self.coordinates.reach(state.x), 0
@@ -103,6 +126,27 @@ class FinalStages(Stages):
                     break
                 x, value, best = found.x, found.nll, found.x
         return best
+
+    def _in_other_gaps(self, state: State) -> Generator[Descent, None, Floats | None]:
+        """An estimated time has an optimum of its own in each gap between the data, so the gaps are tried."""
+        if not (found := timings(self.target, state.x)):
+            return None
+        x, value = state.x, state.nll
+        for _ in range(_ROUNDS if len(found) > 1 else 1):
+            before = value
+            for timing in found[:_MOST_TIMES]:
+                starts = [*timing.across(x), *timing.across(self.target.variables.start)]
+                for start in starts:
+                    with suppress(*FAILURES):
+                        objective = self._limit(_GAPS, start) or self._objective(_GAPS, start, None)
+                        start = starting_point(_GAPS, objective, self.coordinates.off_bounds(start, 1e-3))
+                        if (
+                            other := (yield from self._descend(_GAPS, objective, start))
+                        ).nll < value - _APART:
+                            x, value = other.x, other.nll
+            if value == before:
+                break
+        return None if x is state.x else x
 
     def _on_filter(self, stage: Stage, x: Floats, objective: Objective | None, regrid: bool) -> Steps:
         """Repeated until the steps are verified and no Newton step would gain anything."""
@@ -159,4 +203,6 @@ class FinalStages(Stages):
         return measure_curvature(objective, x, objective.free(stage.free), self.coordinates, rough, squares)
 
     def _judged(self, state: State, shape: Curvature | None) -> State:
+        if any(not own.density.smooth for run in self.target.runs for own in run.noise.families):
+            state = replace(state, kinked=not state.exhausted)
         return replace(state, curvature=shape, noiseless=noise.is_noiseless(state.objective, state.x))

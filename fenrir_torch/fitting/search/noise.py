@@ -53,7 +53,11 @@ def quality(objective: Objective, x: Floats) -> Quality:
 @np.errstate(all="ignore")
 def is_noiseless(objective: Objective, x: Floats) -> bool:
     """Whether an estimated noise is no more than the solver's own error, in every column."""
-    if objective.setting.linear or not objective.target.variables.mask("noise").any():
+    if (
+        objective.setting.linear
+        or not objective.target.variables.mask("noise").any()
+        or not all(run.noise.needs("noise_var") for run in objective.target.runs)
+    ):
         return False
     least = SOLVED * (10 if objective.setting.tolerance is None else 100)
     for run, flat in zip(objective.target.runs, objective.residuals(x), strict=True):
@@ -102,7 +106,9 @@ def _matched(objective: Objective, x: Floats, squares: list[Floats]) -> Floats:
     variables, (counts, sums) = objective.target.variables, np.zeros((2, len(x)))
     with variables.at(x, gradients=True) as leaves:
         for (run, part), own in zip(objective.each(), squares, strict=True):
-            variances = (observations := run.observations(part.grid)).flat(observations.variances)
+            variances = (observations := run.observations(part.grid, run.scoring is not None)).flat(
+                observations.variances
+            )
             ratios = variances.new_tensor(own) / variances.detach()
             seen, logs = ~ratios.isnan(), variances.log()
             counts += gradient((logs * seen).sum(), leaves, keep_graph=True)

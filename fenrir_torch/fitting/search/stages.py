@@ -43,11 +43,12 @@ class State:
     curvature: Curvature | None = None
     exhausted: bool = False
     steps: int = 0  # of the limit sweep, if that is its objective
+    kinked: bool = False  # the likelihood has corners, one of which a descent has settled in
     noiseless: bool = False  # the residuals are no larger than the solver's own error
 
     @property
     def stationary(self) -> bool:
-        if self.noiseless:  # what is left of the likelihood is rounding
+        if self.noiseless or self.kinked:  # its slope says nothing
             return True
         return not self.exhausted if self.curvature is None else self.curvature.remaining() < _CONVERGED
 
@@ -89,6 +90,16 @@ class Stages:
         x = self.coordinates.off_bounds(x, 0.1) if before is None else x
         if (limit := self._limit(stage, x)) is not None:
             return (yield from self._descend_in_limit(stage, limit, x))
+        if stage.objective != "fenrir" and any(run.unfollowed for run in self.target.runs):
+            return (
+                yield from self.run(
+                    replace(
+                        stage, objective="fenrir", diffusion="exact", order=None, free=("model", "noise")
+                    ),
+                    x,
+                    None,
+                )
+            )
         objective = self._objective(stage, x, before)
         state = yield from self._descend(
             stage, objective, starting_point(stage, objective, x, before is None)

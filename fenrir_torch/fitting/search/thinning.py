@@ -23,6 +23,9 @@ def _thinned(run: Run) -> Run:
     if (
         len(order) < 2 * _ENOUGH_TIMES
         or run.likelihood.point_var is not None
+        or run.scoring is not None
+        or run.endless
+        or len(run.knots) > 1.2 * len(order)
         or table.ndim > 2
         or np.isnan(table).any()
     ):

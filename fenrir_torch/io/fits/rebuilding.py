@@ -64,7 +64,7 @@ class _Builder:
             prior = _READY[saved["origin"]["ready_made"]]() if source is None else parse_model(source)
         self.fill(prior, attributes)
         if doses:
-            extensions.add_doses(prior, [Dose(*dose) for dose in doses])
+            extensions.add_doses(prior, [Dose(*dose) for dose in self.decoded(doses)])
         for name, table in inputs["mapping"].items():
             extensions.drive(prior, _settable(prior, name), self.decoded(table))
         likelihood = (extensions.Selection if "picked" in saved["likelihood"] else FenrirLikelihood)(prior)
@@ -99,8 +99,8 @@ class _Builder:
             case {"entries": items, "nested": nested}:
                 return Entries(self.decoded(items), "entries", nested)
             case {"doses": amounts, "when": when}:
-                pairs = zip(when, self.decoded(amounts), strict=True)
-                return Doses([Dose(time, amount, state) for (time, state), amount in pairs])
+                pairs = zip(self.decoded(when), self.decoded(amounts), strict=True)
+                return Doses([Dose(time, amount, *rest) for (time, *rest), amount in pairs])
             case {"input": values, "times": times, "interpolation": interpolation}:
                 return Input(times, self.decoded(values), interpolation=interpolation)
             case dict():

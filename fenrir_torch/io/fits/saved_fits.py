@@ -6,6 +6,8 @@ import os
 import reprlib
 import types
 import typing
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ import torch
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.variables import named_quantities
+from fenrir_torch.events import Input
 from fenrir_torch.fitting.description import Description, alike, assign, leaves
 from fenrir_torch.fitting.description import settings as settings_of
 from fenrir_torch.fitting.description import slopes as slopes_of
@@ -25,20 +28,42 @@ from fenrir_torch.joint import JointLikelihood, Likelihood, data_in, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.objective import Objective, target_of
 from fenrir_torch.prior import PhysicsPrior
-from fenrir_torch.quantities import Quantities, automatic, determine, determined, overrides_forward, read
+from fenrir_torch.quantities import (
+    Quantities,
+    automatic,
+    determine,
+    determined,
+    overrides_forward,
+    read,
+    submodules,
+)
 from fenrir_torch.support.storage import damage_in, digest, read_document, write_document
 
 KIND = "fenrir_torch fit"
 RESULT, PROGRESS = "result.json", "progress.json"  # in the command's output folder
 
 
-class SavedFit(NamedTuple):
-    """The likelihood holds the fitted values. For several runs, `t` and `u` are dicts by run."""
-
+class _Saved(NamedTuple):
     likelihood: Any
     result: FitResult
     t: Any
     u: Any
+
+
+class SavedFit(_Saved):
+    """The likelihood holds the fitted values. For several runs, `t` and `u` are dicts by run.
+
+    It unpacks to those four. It also has these attributes, which are None if the file does not say:
+
+    Attributes:
+        version: of the library that saved it.
+        columns: the names of the columns of u.
+        time_origin: the date or clock time of t = 0, and the unit of t.
+    """
+
+    version: str | None = None
+    columns: tuple[str, ...] | None = None
+    time_origin: dict[str, str] | None = None
 
 
 def save_fit(
@@ -50,10 +75,13 @@ def save_fit(
     overwrite: bool = False,
     *,
     about: dict[str, Any] | None = None,
+    columns: Sequence[str] | None = None,
+    time_origin: Mapping[str, str] | None = None,
 ) -> None:
     """Write the model, the result and the data to one JSON file, which appears whole or not at all.
 
-    `about` is plain data to keep beside them, under keys of its own.
+    `about` is plain data to keep beside them, under keys of its own. `columns` and `time_origin` are those of
+    a `Table`.
     """
     file, runs, data = Path(path).expanduser(), runs_in(likelihood), data_in(likelihood, t, u)
     if file.is_dir():
@@ -76,10 +104,30 @@ def save_fit(
     content = dataclasses.asdict(result) | {
         "model": {"joint": joint, "runs": described.runs, "estimates": described.estimates},
         "data": [{"t": times, "u": table} for times, table in data],
+        "saved_with": {
+            "version": version("fenrir-torch"),
+            "columns": columns and [*map(str, columns)],
+            "time_origin": time_origin and dict(time_origin),
+        },
     }
     if taken := set(about or ()) & {*content, "format", "format_version", "non_finite", "checksum"}:
         raise ValueError(f"about cannot have the key {min(taken)!r}, which the saved fit uses")
-    write_document(file, KIND, content | (about or {}), overwrite=overwrite)
+    write_document(
+        file, KIND, content | (about or {}), overwrite=overwrite, version=_format(result, runs, data)
+    )
+
+
+def _format(result: FitResult, runs: dict[str, FenrirLikelihood], data: list[Any]) -> int:
+    """2 for what a reader of format 1 would take for another model."""
+    for run, (t, u) in zip(runs.values(), data, strict=True):
+        bound, doses = Run(run, t, u).settled(), run.prior.scheduled_doses()
+        if bound.scoring or bound.moving or bound.settles or any(dose.duration is not None for dose in doses):
+            return 2
+        if len(bound.system().inputs) < len(
+            submodules(run.prior, Input)
+        ):  # one is read at another time, or a state
+            return 2
+    return 2 if result.objective == "limit" else 1
 
 
 def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior | None = None) -> SavedFit:
@@ -128,7 +176,11 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
         likelihood.load_state_dict(before)
         raise ValueError(f"this is not the model that was fitted in {file}: {error}") from error
     t, u = (dict(zip(names, x, strict=True)) if model["joint"] else x[0] for x in zip(*data, strict=True))
-    return SavedFit(likelihood, result, t, u)
+    opened, more = SavedFit(likelihood, result, t, u), document.get("saved_with", {})
+    with damage_in(file):
+        opened.version, opened.time_origin = more.get("version"), more.get("time_origin")
+        opened.columns = tuple(more.get("columns") or ()) or None
+    return opened
 
 
 def load_result(path: str | os.PathLike[str]) -> FitResult:
@@ -230,7 +282,9 @@ def _is_corrected(run: Run) -> bool:
     """Whether the first release could go wrong on it: by a time in float32, an edge, or many decades."""
     system = run.first.system
     edged = system.terms is not None and system.terms.continued
-    return edged or not run.noise.plain or bool((system.aligned(run.times) != run.times).any())
+    return (
+        edged or system.jumps or not run.noise.plain or bool((system.aligned(run.times) != run.times).any())
+    )
 
 
 @torch.no_grad()

@@ -4,10 +4,10 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
-from fenrir_torch.io.model_files.operations import FUNCTIONS
+from fenrir_torch.io.model_files.operations import FUNCTIONS, READ
 
 MAX_LENGTH = 5000
 MAX_NESTING = 40
@@ -44,21 +44,51 @@ class Step(NamedTuple):
 Expression = tuple[Step, ...]
 
 
+CHANGE = Step("change", 1)
+
+
 class _Token(NamedTuple):
     kind: str
     text: str
     start: int
 
 
-def parse(text: str) -> Expression:
-    """Raises ValueError for anything but a formula."""
+def parse(text: str, tables: Collection[str] = ()) -> Expression:
+    """Raises ValueError for anything but a formula. The `tables` may be called like functions."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"a formula may have {MAX_LENGTH} characters; move parts of it to definitions")
-    return _Parser(plain(text)).whole()
+    return _Parser(plain(text), tables).whole()
 
 
 def variables(expression: Expression) -> list[str]:
-    return list(dict.fromkeys(step.name for step in expression if step.name and not step.arity))
+    named = (step.name for step in expression if step.name and (not step.arity or step.name.startswith(READ)))
+    return list(dict.fromkeys(name.removeprefix(READ) for name in named))
+
+
+def is_total(expression: Expression, is_constant: Callable[[str], bool]) -> bool:
+    """Whether it is a sum of changes with constant factors, and so itself the change of something."""
+    kinds: list[str] = []
+    for step in expression:
+        operands = kinds[len(kinds) - step.arity :]
+        if not step.arity:
+            kind = "constant" if not step.name or is_constant(step.name) else "other"
+        elif step == CHANGE or "total" in operands:
+            linear = {
+                "+": ["total"] * 2,
+                "-": ["total"] * 2,
+                "/": ["total", "constant"],
+                "negative of": ["total"],
+            }
+            factor = step.name == "*" and sorted(operands) == ["constant", "total"]
+            if not (
+                factor or operands == linear.get(step.name) or (step == CHANGE and "total" not in operands)
+            ):
+                return False
+            kind = "total"
+        else:
+            kind = "constant" if set(operands) == {"constant"} else "other"
+        kinds[len(kinds) - step.arity :] = [kind]
+    return kinds == ["total"]
 
 
 def plain(text: str) -> str:
@@ -79,8 +109,8 @@ def nearest(name: str, known: Iterable[str]) -> str:
 class _Parser:
     """Recursive descent, with one method for each level of precedence from the loosest."""
 
-    def __init__(self, text: str) -> None:
-        self.text, self.position, self.depth = text, 0, 0
+    def __init__(self, text: str, tables: Collection[str]) -> None:
+        self.text, self.position, self.depth, self.tables = text, 0, 0, tables
         self.tokens = [_Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.steps: list[Step] = []
@@ -148,9 +178,14 @@ class _Parser:
             self.steps.append(Step(token.text))
 
     def call(self, name: str) -> None:
+        if name in self.tables and name not in FUNCTIONS:
+            self.comparison()
+            self.close(")")
+            self.steps.append(Step(READ + name, 1))
+            return
         if name not in FUNCTIONS:
             raise ValueError(
-                f"{name!r} is not a function (a product is {name}*(…), and a state or input takes no (t))"
+                f"{name!r} is not a function (a product is {name}*(…), and a state takes no (t))"
                 + nearest(name, FUNCTIONS)
             )
         self.comparison()

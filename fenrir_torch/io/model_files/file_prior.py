@@ -1,15 +1,23 @@
 """The `PhysicsPrior` that a model file describes."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from fenrir_torch.events import Dose, Input
-from fenrir_torch.io.model_files.expressions import nearest
-from fenrir_torch.io.model_files.operations import Value, as_tensor, evaluate
-from fenrir_torch.io.model_files.schema import Estimate, Formulas, Schema, Tabulated, check_estimable
+from fenrir_torch.events import Dose, Event, Input, SteadyState, with_states
+from fenrir_torch.io.model_files.expressions import Step, nearest
+from fenrir_torch.io.model_files.operations import READ, Value, as_tensor, evaluate
+from fenrir_torch.io.model_files.schema import (
+    Assignments,
+    Estimate,
+    Formulas,
+    Schema,
+    Tabulated,
+    check_estimable,
+)
 from fenrir_torch.parameters import Param
 from fenrir_torch.prior import PhysicsPrior
 from fenrir_torch.quantities import is_estimated, read
@@ -27,6 +35,10 @@ class FilePrior(PhysicsPrior):
         self.schema = schema
         self.state_names = tuple(schema.states)
         self.observable_names = tuple(schema.observed) or None
+        if any(schema.changes):
+            self.observable_changes = schema.changes
+        if schema.noises:
+            self.observable_noise = schema.noises
         taken = [name for name in schema.quantities if hasattr(self, name) or name.startswith("fitted_")]
         self._aside: dict[str, Any] = dict.fromkeys(taken)
         for name, quantity in schema.quantities.items():
@@ -48,10 +60,7 @@ class FilePrior(PhysicsPrior):
         self._require_known(name)
         if isinstance(value, Param):
             check_estimable(name)
-        if (
-            isinstance(value, Input)
-            and name in self.schema.initial.quantities + self.schema.amounts.quantities
-        ):
+        if isinstance(value, Input) and any(name in part.quantities for part in self.schema.constant_parts()):
             raise ValueError(f"{name} cannot vary in time, since an initial value or a dose depends on it")
         if name not in self._aside:
             setattr(self, name, value)
@@ -108,7 +117,36 @@ class FilePrior(PhysicsPrior):
     def scheduled_doses(self) -> Sequence[Dose]:
         amounts = (as_tensor(x).unsqueeze(-1) for x in self._evaluate(self.schema.amounts, {}))
         own = [Dose(times, x, state) for (times, state), x in zip(self.schema.doses, amounts, strict=True)]
+        for k, (shift, duration) in enumerate(self.schema.timings):
+            if shift is not None:
+                first = as_tensor(self._evaluate(shift, {})[0])
+                own[k] = replace(own[k], time=first + first.new_tensor(own[k].time))
+            if duration is not None:
+                own[k] = replace(own[k], duration=self._evaluate(duration, {})[0])
         return [*own, *self.doses]
+
+    def scheduled_events(self) -> Sequence[Event]:
+        def event(when: Formulas | list[float], new: Assignments) -> Event:
+            def holds(t: Tensor, y: Tensor) -> Tensor:
+                return self._at(cast(Formulas, when), t, y)[..., 0] != 0
+
+            def reset(t: Tensor, y: Tensor) -> Tensor:
+                values = dict(zip(new.names, self._at(new.values, t, y).unbind(-1), strict=True))
+                return with_states(y, values, self.schema.states, "an event's")
+
+            return Event(when if isinstance(when, list) else holds, reset)
+
+        return [event(*own) for own in self.schema.events]
+
+    def starting_equilibrium(self) -> SteadyState | None:
+        parts: list[Any] = [
+            dict(zip(x.names, self._evaluate(x.values, {}), strict=True))
+            for x in self.schema.steady_state or ()
+        ]
+        return SteadyState(*parts) if parts else None
+
+    def observable_deviation(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._at(self.schema.deviations, t, y)
 
     def _y0_is_estimated(self) -> bool:
         names = self.schema.initial_names
@@ -121,10 +159,15 @@ class FilePrior(PhysicsPrior):
 
     def _evaluate(self, formulas: Formulas, values: dict[str, Value]) -> list[Value]:
         for name in formulas.quantities:
-            quantity = self[name]
-            if isinstance(quantity, Input):
-                quantity = quantity(values["t"])
-            values[name] = quantity if isinstance(quantity, Tensor) else float(quantity)
+            if isinstance(quantity := self[name], Input):
+                own = (*formulas.results, *(expression for _, expression in formulas.definitions))
+                values[READ + name] = quantity  # type: ignore[assignment]
+                if any(Step(name) in expression for expression in own):
+                    values[name] = quantity(values["t"])
+            else:
+                values[name] = values[READ + name] = (
+                    quantity if isinstance(quantity, Tensor) else float(quantity)
+                )
         for name, expression in formulas.definitions:
             values[name] = evaluate(expression, values)
         return [evaluate(expression, values) for expression in formulas.results]

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from fenrir_torch.errors import warn
 from fenrir_torch.io.model_files.file_prior import FilePrior, ObservedFilePrior
-from fenrir_torch.io.model_files.schema import read_schema
+from fenrir_torch.io.model_files.reading import read_schema
 from fenrir_torch.io.tables import decoding
 from fenrir_torch.io.tables.cells import Remarks
 
-MAX_CHARACTERS = 100_000
+MAX_CHARACTERS = 8_000_000
 
 
 def load_model(path: str | os.PathLike[str]) -> FilePrior:

@@ -10,6 +10,7 @@ from torch import Tensor
 from fenrir_torch.functions import x_over_expm1
 
 Value = float | Tensor
+READ = "value of "  # begins the name of a step that reads a table
 
 
 class Builtin(NamedTuple):
@@ -31,6 +32,7 @@ _OF_ONE = "exp expm1 log log1p log2 log10 sqrt abs sign floor ceil sigmoid erf"
 _OF_ONE += " sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 FUNCTIONS = {
     **{name: Builtin("x", getattr(torch, name)) for name in _OF_ONE.split()},
+    "change": Builtin("x", torch.positive),  # the likelihood takes the difference
     "ln": Builtin("x", torch.log),
     "x_over_expm1": Builtin("x", x_over_expm1),
     "atan2": Builtin("y, x", torch.atan2),
@@ -60,7 +62,10 @@ def evaluate(expression: Iterable[tuple[str, int, float]], values: Mapping[str, 
     """What involves no tensor stays a number, so that the solver sees x^2 as a whole power."""
     stack: list[Value] = []
     for name, arity, number in expression:
-        if arity:
+        if name.startswith(READ):
+            table: Any = values[name]
+            stack[-1] = table(as_tensor(stack[-1])) if callable(table) else table
+        elif arity:
             stack[-arity:] = [_apply(name, stack[-arity:])]
         else:
             stack.append(values[name] if name else number)

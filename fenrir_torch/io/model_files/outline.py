@@ -9,6 +9,7 @@ from typing import Any
 from fenrir_torch.io.model_files.expressions import NUMBER, nearest, plain
 
 MAX_DEPTH = 8
+_LONG = 100_000  # characters; the faster parser has poorer messages
 _EMPTY = ("", "~", "null")
 
 
@@ -36,6 +37,15 @@ class Item:
         if not re.fullmatch(rf"[-+]?{NUMBER}", text) or math.isinf(float(text)):
             raise self.error(f"{self.label} must be a number such as 0.5 or 1e-3, got {text[:50]!r}")
         return float(text)
+
+    def size(self) -> int:
+        """About how many characters it has."""
+        if isinstance(self.content, str):
+            return len(self.label) + len(self.content) + 1
+        return 1 + sum(
+            item.size()
+            for item in (self.content.values() if isinstance(self.content, dict) else self.content)
+        )
 
     def items(self) -> list["Item"]:
         """A list, in which a single entry needs no brackets."""
@@ -68,7 +78,9 @@ def read_outline(text: str, source: str) -> Item:
     try:
         events = (
             event
-            for event in yaml.parse(text, yaml.BaseLoader)
+            for event in yaml.parse(
+                text, getattr(yaml, "CBaseLoader", yaml.BaseLoader) if len(text) > _LONG else yaml.BaseLoader
+            )
             if isinstance(event, yaml.NodeEvent | yaml.CollectionEndEvent)
         )
         if (first := next(events, None)) is None:

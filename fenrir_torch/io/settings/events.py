@@ -8,7 +8,7 @@ import numpy as np
 from fenrir_torch.events import Dose, Input
 from fenrir_torch.io import extensions
 from fenrir_torch.io.model_files.file_prior import FilePrior
-from fenrir_torch.io.model_files.schema import MAX_DOSES
+from fenrir_torch.io.model_files.reading import MAX_DOSES
 from fenrir_torch.io.settings import attributes, observations
 from fenrir_torch.io.settings.quantities import build, is_number
 from fenrir_torch.prior import PhysicsPrior
@@ -25,29 +25,46 @@ def add_doses(
     """Returns the constants that only a dose reads, which are now attributes of the model."""
     if not setting:
         return []
-    added, created = [], []
+    added, created = list[Dose](), list[str]()
     for index, dose in enumerate(setting if isinstance(setting, list) else [setting]):
         key = f"doses.{index}"
-        _check_keys(dose, key, ("time", "amount"), ("state", "every", "count"))
+        _check_keys(dose, key, ("time", "amount"), ("state", "every", "count", "duration"))
         state = dose.get("state", states[0] if len(states) == 1 else None)
         if state not in states and not (type(state) is int and 0 <= state < len(states)):
             raise ValueError(f"{key}.state must be one of {', '.join(states)}, got {state!r}")
-        name = amount = dose["amount"]
-        if not isinstance(amount, str):
-            if not (is_number(amount) or isinstance(amount, dict)):
-                raise ValueError(f"{key}.amount must be a number, {{start, lower, upper}} or a name")
-            name = f"dose_{index}"
-            while hasattr(prior, name):
-                name += "_"
-            setattr(prior, name, build(amount, f"{key}.amount"))
-        elif amount in constants and not hasattr(prior, amount):
-            setattr(prior, amount, 0.0)
-            created.append(amount)
-        elif amount not in created:
-            attributes.require(prior, amount, f"{key}.amount", constants)
-        added.append(Dose(_dose_times(dose, key), name, states.index(state) if state in states else state))
+        amount = _named(prior, dose["amount"], f"{key}.amount", f"dose_{index}", constants, created)
+        time, duration = dose["time"], dose.get("duration")
+        if isinstance(time, str | dict):
+            first = _named(prior, time, f"{key}.time", f"dose_time_{index}", constants, created)
+            time = {"after": first, "by": _dose_times(dose | {"time": 0.0}, key)}
+        else:
+            time = _dose_times(dose, key)
+        if duration is not None:
+            duration = _named(
+                prior, duration, f"{key}.duration", f"dose_duration_{index}", constants, created
+            )
+        added.append(Dose(time, amount, states.index(state) if state in states else state, duration))
     extensions.add_doses(prior, added)
     return created
+
+
+def _named(
+    prior: PhysicsPrior, setting: Any, key: str, name: str, constants: Sequence[str], created: list[str]
+) -> str:
+    """The attribute of the model that holds a setting: the one that it names, or a new one."""
+    if not isinstance(setting, str):
+        if not (is_number(setting) or isinstance(setting, dict)):
+            raise ValueError(f"{key} must be a number, {{start, lower, upper}} or a name")
+        while hasattr(prior, name):
+            name += "_"
+        setattr(prior, name, build(setting, key))
+        return name
+    if setting in constants and not hasattr(prior, setting):
+        setattr(prior, setting, 0.0)
+        created.append(setting)
+    elif setting not in created:
+        attributes.require(prior, setting, key, constants)
+    return setting
 
 
 def _dose_times(dose: dict[str, Any], key: str) -> list[float]:

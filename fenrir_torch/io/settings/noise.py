@@ -9,8 +9,8 @@ import torch
 from fenrir_torch import FenrirLikelihood, Param, PhysicsPrior
 from fenrir_torch.io.extensions import Selection
 from fenrir_torch.io.settings.observations import Dataset, by_column
-from fenrir_torch.io.settings.quantities import build
-from fenrir_torch.noise import FAMILIES
+from fenrir_torch.io.settings.quantities import build, is_number
+from fenrir_torch.noise import FAMILIES, Formula
 
 
 def build_likelihood(
@@ -23,9 +23,10 @@ def build_likelihood(
 ) -> FenrirLikelihood:
     columns = dict(zip(data.states, data.columns, strict=True))
     kinds = by_column(noise["distribution"], columns, "noise.distribution", default="gaussian")
+    known = [name for name in FAMILIES if name != Formula.name]
     for kind, name, values in zip(kinds, data.columns, data.u.T, strict=True):
-        if not isinstance(kind, str) or kind not in FAMILIES:
-            raise ValueError(f"noise.distribution must be {' or '.join(FAMILIES)}, got {kind!r}")
+        if not isinstance(kind, str) or kind not in known:
+            raise ValueError(f"noise.distribution must be {' or '.join(known)}, got {kind!r}")
         family = FAMILIES[kind]
         if (refused := ~family.admits(torch.tensor(values)).numpy() & ~np.isnan(values)).any():
             row = refused.argmax()
@@ -37,6 +38,9 @@ def build_likelihood(
         "noise": kinds[0] if len(set(kinds)) == 1 else kinds,
         "noise_var": _variance(noise, data, kinds),
         "backend": backend,
+        "change": None
+        if noise["change"] is None
+        else by_column(noise["change"], columns, "noise.change", False),
     }
     if not observables:
         return FenrirLikelihood(prior, observation_matrix=data.observation_matrix(states), **options)
@@ -44,6 +48,28 @@ def build_likelihood(
     likelihood.picked = tuple([*observables, *states].index(name) for name in data.states)
     likelihood.count = len(observables)
     return likelihood
+
+
+def censor(data: Dataset, noise: dict[str, Any]) -> np.ndarray | None:
+    """Which values are at or beyond the limits of detection. Those in `data` are put at the limits."""
+    if noise["lower_limit"] is None and noise["upper_limit"] is None:
+        return None
+    sides, columns = np.zeros(data.u.shape), dict(zip(data.states, data.columns, strict=True))
+    for side, key in ((-1, "lower_limit"), (1, "upper_limit")):
+        limits = by_column(
+            side * np.inf if noise[key] is None else noise[key], columns, f"noise.{key}", side * np.inf
+        )
+        if not all(map(is_number, limits)):
+            raise ValueError(f"noise.{key} must be a number, or one for each column, got {noise[key]!r}")
+        beyond = side * (data.u - np.array(limits)) >= 0
+        sides[beyond], data.u[:] = side, np.where(beyond, limits, data.u)
+    return sides
+
+
+def _scale(kind: str) -> str | None:
+    """What `noise_var` is a variance of under a family, if it has one."""
+    family = FAMILIES[kind]
+    return family.scale if family.constant == "noise_var" else "shares" if family.relative else None
 
 
 def _variance(noise: dict[str, Any], data: Dataset, kinds: list[str]) -> Any:
@@ -54,7 +80,9 @@ def _variance(noise: dict[str, Any], data: Dataset, kinds: list[str]) -> Any:
             raise ValueError("noise.per_column estimates the variances; leave it or noise.variance out")
         return build(noise["variance"], "noise.variance")
     # One variance cannot serve both a value and a logarithm.
-    if not noise["per_column"] and (len(set(kinds)) == 1 or data.std is not None):
+    if not noise["per_column"] and (
+        len({_scale(kind) for kind in kinds} - {None}) <= 1 or data.std is not None
+    ):
         return None
-    scales = (1.0 if FAMILIES[kind].scale else np.nanvar(u) for kind, u in zip(kinds, data.u.T, strict=True))
+    scales = (np.nanvar(u) if _scale(kind) == "" else 1.0 for kind, u in zip(kinds, data.u.T, strict=True))
     return [Param(0.01 * float(scale) or 1.0, lower=0) for scale in scales]

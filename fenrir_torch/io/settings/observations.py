@@ -32,6 +32,7 @@ class Dataset:
     std: np.ndarray | None = None
     constants: dict[str, float] = field(default_factory=dict)  # by the model's names for them
     runs: dict[str, "Dataset"] = field(default_factory=dict)
+    time_origin: dict[str, str] | None = None
 
     def observation_matrix(self, states: Sequence[str]) -> np.ndarray:
         return np.eye(len(states))[[states.index(state) for state in self.states]]
@@ -117,7 +118,7 @@ def load(
         notes.append(f"{name} from column {column!r}: {low:g}" + f" to {high:g}" * (low < high))
     if spreads:
         notes.append(f"standard deviations from {', '.join(map(repr, spreads))}")
-    return replace(whole, notes=tuple(notes), runs=runs)
+    return replace(whole, notes=tuple(notes), runs=runs, time_origin=table.time_origin)
 
 
 def by_column(setting: Any, columns: dict[str, str], key: str, default: Any = None) -> list[Any]:

@@ -9,7 +9,7 @@ from fenrir_torch import FenrirLikelihood, JointLikelihood, Param, PhysicsPrior
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.settings import attributes, events, observations, simulation
 from fenrir_torch.io.settings.model import build_prior, from_file, observable_names, starts_from, state_names
-from fenrir_torch.io.settings.noise import build_likelihood
+from fenrir_torch.io.settings.noise import build_likelihood, censor
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.quantities import build
 from fenrir_torch.io.tables.cells import fold
@@ -42,9 +42,14 @@ def prepare(settings: dict[str, Any]) -> tuple[Any, Dataset, tuple[str, ...]]:
     for_doses = events.add_doses(prior, settings["doses"], states, list(runs[first].constants))
     inputs = events.read_inputs(settings["inputs"], settings["data"], list(runs))
 
+    censored = {name: censor(own, settings["noise"]) for name, own in runs.items()}
+    censor(data, settings["noise"])  # so that the whole table has the limits too
+
     def adapt(likelihood: FenrirLikelihood, run: str) -> None:
         own = runs[run]
         likelihood.point_var = None if own.std is None else own.std**2
+        if censored[run] is not None:
+            likelihood.censored = censored[run]
         for name, value in own.constants.items():
             _set_constant(likelihood.prior, name, value, states, for_doses)
         for name, tables in inputs.items():

@@ -9,6 +9,7 @@ import torch
 from torch import distributions
 from torch.distributions import Distribution
 
+from fenrir_torch.evaluation.columns import UNFITTED, noise_of
 from fenrir_torch.evaluation.variables import named_quantities
 from fenrir_torch.io.model_files.expressions import nearest
 from fenrir_torch.io.settings import attributes
@@ -41,8 +42,9 @@ def estimate_named(entry: Any, key: str, likelihood: Likelihood, states: Sequenc
     """The name in a result. A state stands for its initial value, since Hydra takes no `y0[0]` as a key."""
     runs, name = runs_in(likelihood), as_name(entry, key)
     known = [own for own, _, _ in named_quantities(runs)]
-    if any(run.is_automatic("noise_var") and run.point_var is None for run in runs.values()):
-        known.append("noise_var")
+    known += [
+        x for x in UNFITTED if any(run.is_automatic(x) and noise_of(run).needs(x) for run in runs.values())
+    ]
     if name in states and name not in known:
         name = attributes.initial_name(next(iter(runs.values())).prior, name, states)
     if any(within(own, name) or within(name, own) for own in known):

@@ -10,7 +10,8 @@ class Table:
     """Times `t` (n,) and values `u` (n, columns) in float64, in the source's order, with NaN for missing.
 
     If a `run` column was named, `runs` has a table for each run, each with its own `constants`, and this
-    table has the rows of them all. `notes` says what was skipped or assumed.
+    table has the rows of them all. `notes` says what was skipped or assumed. For dates and clock times,
+    `time_origin` has the `origin` and the `unit` of `t`.
     """
 
     t: np.ndarray
@@ -22,6 +23,7 @@ class Table:
     notes: tuple[str, ...] = ()
     constants: dict[str, float] = field(default_factory=dict)
     runs: dict[str, "Table"] = field(default_factory=dict)
+    time_origin: dict[str, str] | None = None
 
     def __str__(self) -> str:
         missing = np.isnan(self.u).sum(axis=0)

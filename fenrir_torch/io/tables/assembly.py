@@ -41,12 +41,18 @@ def assemble(cells: Cells, request: Request, options: Options) -> Table:
     missing, report = Missing(options), cells.report
     cells, plan = _plan(roles.keep_rows(cells, request.where), request, missing)
     cells = _timed_rows(cells, plan, missing)
+    # A steady state's row is read with the time of another, since no other cell may be infinite.
+    endless = np.array([str(cell).strip().lower() in ("inf", "∞") for cell in cells.frame[plan.time]])
+    if endless.any():
+        cells = replace(cells, frame=cells.frame.copy())
+        cells.frame.loc[endless, plan.time] = next(iter(cells.frame[plan.time][~endless]), "0")
     dated = dates.is_dated(cells, plan.time, options)
     numeric = [*([] if dated else [plan.time]), *plan.values, *plan.constants]
     numbers = Numbers(cells, missing, choose_decimal(cells, numeric, missing, options))
     if numbers.decimal == ",":
         report.format.append("decimal comma")
     t = dates.elapsed(cells, plan.time, options) if dated else _plain_times(numbers, plan.time, options)
+    t = np.where(endless, np.inf, t)
     u = np.column_stack([numbers.read(column) for column in plan.values])
 
     if plan.run is None:
@@ -68,7 +74,7 @@ def assemble(cells: Cells, request: Request, options: Options) -> Table:
             raise report.error("every value is missing; leave it out of columns", column=name)
 
     about = report.source, ", ".join(report.format), tuple(report.notes)
-    table = Table(t, u, tuple(plan.names), cells.names[plan.time], *about)
+    table = Table(t, u, tuple(plan.names), cells.names[plan.time], *about, time_origin=report.time_origin)
     if plan.run is None:
         return replace(table, constants=constants[""])
     parts = {

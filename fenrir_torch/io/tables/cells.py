@@ -34,6 +34,7 @@ class Remarks:
     separator: str | None = None
     format: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    time_origin: dict[str, str] | None = None
 
     def error(self, message: str, line: int | None = None, column: str | int | None = None) -> ValueError:
         place = self.source

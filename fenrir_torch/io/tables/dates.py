@@ -63,6 +63,7 @@ def elapsed(cells: Cells, column: int, options: Options) -> np.ndarray:
         stamps, form = _inferred(cells, column, written)
     origin = stamps.min() if options.time_origin is None else _origin(options.time_origin, stamps)
     unit = options.time_unit or "days"
+    cells.report.time_origin = {"origin": origin.isoformat(), "unit": unit}
     cells.report.notes.append(
         f"{cells.names[column]!r} holds dates ({form}); time is in {unit} since "
         + str(origin).removesuffix(" 00:00:00")
@@ -199,6 +200,7 @@ def _durations(cells: Cells, column: int, written: "pd.Series", options: Options
     values = np.array([seconds(cell, line) for line, cell in written.items()])
     origin = "0:00:00" if options.time_origin is None else text(to_cell(options.time_origin))
     unit = options.time_unit or "hours"
+    cells.report.time_origin = {"origin": origin, "unit": unit}
     cells.report.notes.append(f"{cells.names[column]!r} holds clock times; time is in {unit} since {origin}")
     if values.max() < SECONDS["days"] and (np.diff(values) < -SECONDS["days"] / 2).any():
         cells.report.notes.append("the clock goes back by over 12 hours; if that is midnight, add the dates")
