@@ -1,4 +1,4 @@
-"""Noise families. Each has a `Density` on some scale; the filters take it as it is if that is a fixed Gaussian."""
+"""Noise families. Each has a `Density` on some scale; the filters take only a fixed Gaussian as it is."""
 
 import math
 from abc import ABC, abstractmethod

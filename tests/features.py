@@ -75,7 +75,7 @@ def assert_fitted(likelihood, t, u, nll, truth, folder, version=2, errors=0.05):
         options={"xatol": 1e-7, "fatol": 1e-9, "maxfev": 20_000},
     )
     assert result.converged, str(result)
-    assert result.nll == pytest.approx(best.fun, abs=2e-3)
+    assert result.nll == pytest.approx(best.fun, abs=1e-3), (str(result), best.fun, start * np.exp(best.x))
     if errors:
         x = start * np.exp(best.x)
         steps = 1e-4 * np.diag(x)

@@ -59,7 +59,7 @@ def test_the_gradient_by_a_time_is_exact(kind, backend):
     text, curve = KINDS[kind]
     u, prior = curve(0.5, 1.7) + NOISE, model(text, k=0.4, tau=1.23)
     if backend == "torch":
-        prior.step, prior.order = 0.08, 6
+        prior.step, prior.order = 0.1, 5
     ways = ("eager", "objective", "limit") if backend == "compiled" else ("eager",)
     assert_exact(
         FenrirLikelihood(prior, noise_var=0.1, backend=backend),

@@ -154,5 +154,5 @@ def test_changes_follow_the_times_in_any_order_and_with_gaps():
     "formula", ["change(y)^2", "change(y) + 1", "y*change(y)", "1/change(y)", "change(change(y))"]
 )
 def test_a_formula_that_is_no_change_of_anything_is_refused(formula):
-    with pytest.raises(ValueError, match="line 3.*sum of changes"):
+    with pytest.raises(ValueError, match=r"line 3.*sum of changes"):
         model(f"{DECAY}\nobserved: {{z: {formula}}}", k=1, A=1)

@@ -22,7 +22,10 @@ from fenrir_torch.compiled import swept
 T = np.linspace(0.13, 3, 20)
 ENDLESS = np.append(T[:6], [np.inf, np.inf])
 NOISE = 0.02 * np.random.default_rng(0).standard_normal(len(T))
-BALL = "equations: {h': v, v': -10*a}\ninitial: {h: 3, v: 0}\nobserved: [h]\nevents: [{when: h < 0, set: {v: -b*v}}]"
+BALL = """equations: {h': v, v': -10*a}
+initial: {h: 3, v: 0}
+observed: [h]
+events: [{when: h < 0, set: {v: -b*v}}]"""
 
 
 def bouncing(t, a, b):
@@ -94,16 +97,13 @@ def test_value_and_gradient_are_exact(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_fitted(kind, tmp_path):
     text, curve, t = KINDS[kind]
-    u, starts = (
-        curve(t, 1.0, 0.8) + NOISE[: len(t)],
-        {"a": 1.003, "b": 0.8} if kind == "fire" else {"a": 1.3, "b": 0.9},
-    )
+    u = curve(t, 1.0, 0.8) + NOISE[: len(t)]
 
     def nll(a, b, noise_var):
         return gaussian(u, curve(t, a, b), noise_var)
 
     assert_fitted(
-        FenrirLikelihood(model(text, **starts)),
+        FenrirLikelihood(model(text, a=1.3, b=0.9)),
         t,
         u,
         nll,

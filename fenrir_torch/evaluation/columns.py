@@ -35,7 +35,7 @@ def columns_of(likelihood: Quantities, t: Tensor, y: Tensor) -> Tensor:
 
 
 def is_ours(likelihood: Quantities, name: str) -> bool:
-    """Whether "censored" or "change" has the library's meaning; a user's subclass may have had the name first."""
+    """Whether "censored" or "change" has the library's meaning; a subclass may have its own."""
     return type(likelihood).__module__.startswith("fenrir_torch.") or name in vars(likelihood).get(
         "_given", ()
     )

@@ -188,7 +188,7 @@ class Run:
         return nll if self.noise.plain else nll + self.rescaling(skip_start)
 
     def _scored(self, scoring: Scoring, system: System, grid: Grid, diffusion: Tensor | None) -> Tensor:
-        """The gradient is the filter's for made-up Gaussian data that pull on the readings as the density does."""
+        """The gradient is the filter's, for Gaussian data that pull on the readings as the density does."""
         if diffusion is not None:  # only its shape matters
             own = diffusion.detach()
             diffusion = own / own.max() * system.diffusion_for(grid, NEGLIGIBLE * 1e-20)

@@ -87,7 +87,7 @@ class Scoring:
         )
 
     def at_data(self, h: Tensor) -> Tensor:
-        """About the noise's variance if the model gave `h`, on each family's scale: for following the data."""
+        """About the noise's variance if the model gave `h`, on each family's scale."""
         h = h.nan_to_num()
         a, b = parameters_of(self.likelihood, self.noise, h.new_zeros(h.shape[-1]), None)
         largest, columns = h.abs().flatten(0, -2).amax(0), []

@@ -11,7 +11,7 @@ from fenrir_torch.events import Input
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
-from fenrir_torch.quantities import Entries, assigned, held, read
+from fenrir_torch.quantities import Entries, assigned, held, holds, read
 from fenrir_torch.support.checks import as_float64
 
 Estimate = Param | nn.Parameter
@@ -117,7 +117,7 @@ def leaves(runs: list[dict[str, Any]]) -> Iterator[tuple[str, Any]]:
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+    if holds(value, dict):
         for index, item in enumerate(value):
             yield from _leaves(f"{name}[{index}]", item)
     elif not isinstance(value, dict) or "estimate" in value:

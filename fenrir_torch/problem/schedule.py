@@ -1,4 +1,4 @@
-"""What happens to a model at given or estimated times, or when its state triggers it, as functions of (t, y)."""
+"""What happens to a model at some times, or when its state triggers it, as functions of (t, y)."""
 
 import copy
 from collections.abc import Callable, Collection, Iterator

@@ -26,7 +26,7 @@ class Pattern(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """The tape's outputs are the values, the derivatives by states, and those by parameters; with `by_time`, those by t."""
+    """The tape's outputs are the values, and their derivatives by states, parameters and perhaps t."""
 
     tape: Tape
     by_state: Indices  # (entries, 2): which value, by which state

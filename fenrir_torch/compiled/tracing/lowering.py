@@ -99,10 +99,10 @@ class _Lowering(TorchDispatchMode):
 
     def _evaluate(self, func: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Nodes:
         named = dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)) | kwargs
-        if any(self._is_traced(index) for key in _INDICES & named.keys() for index in tensors_in(named[key])):
-            return self._masked_assignment(name, named)
         if name in _LOOKUPS:
             return _map(lambda x: x.apply(_LOOKUPS[name], args[1] + 0.5, *args[2:]), self.read(args[0]))
+        if any(self._is_traced(index) for key in _INDICES & named.keys() for index in tensors_in(named[key])):
+            return self._masked_assignment(name, named)
         if name in _MOVES:
             return self._move(func, name, named)
         if name.startswith("bitwise_") and all(x.dtype is torch.bool for x in tensors_in(args)):

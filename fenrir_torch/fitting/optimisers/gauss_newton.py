@@ -101,6 +101,9 @@ class GaussNewton(Descent):
     def _ran_out(self) -> bool:
         return self._region.ran_out
 
+    def _weighed(self, found: Squares) -> Squares:
+        return found
+
     @np.errstate(all="ignore")
     def _evaluate(self, w: Floats) -> tuple[float, Floats]:
         z, free, target, setting = (
@@ -116,7 +119,7 @@ class GaussNewton(Descent):
             setting = replace(setting, most=min(setting.most, 10 * self.steps + 1000))
         target.calls["gradient"] += 1
         try:
-            found = Squares.joined(squares(target, x, setting))
+            found = self._weighed(Squares.joined(squares(target, x, setting)))
         except UnsolvableError:
             return failed
         if self._plain is None:
@@ -141,3 +144,19 @@ class GaussNewton(Descent):
         if value < self.value:
             self.x, self.value, self.steps = x, value, found.steps
         return value, gradient
+
+
+class Forgiving(GaussNewton):
+    """Under Cauchy's loss, on the scale of the start's median residual.
+
+    A sample on the wrong side of a jump then cannot hold the others back.
+    """
+
+    _scale = 0.0
+
+    def _weighed(self, found: Squares) -> Squares:
+        ratios = found.residuals**2 / found.variances
+        self._scale = self._scale or float(np.median(ratios)) or 1.0
+        firm = found.variances * (self._scale + ratios) / 2
+        value = float(np.log1p(ratios / self._scale).sum())
+        return replace(found, exact=(value, found.residuals / firm @ found.slopes), firm=firm)

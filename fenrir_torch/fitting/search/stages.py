@@ -15,7 +15,7 @@ from fenrir_torch.fitting.optimisers.barrier import WithinBarrier
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.curvature import Curvature
 from fenrir_torch.fitting.optimisers.descent import Descent
-from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
+from fenrir_torch.fitting.optimisers.gauss_newton import Forgiving, GaussNewton
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.search import diffusion, grids, noise
 from fenrir_torch.fitting.strategies import Stage
@@ -31,6 +31,7 @@ _LIMIT_ERROR = 0.02  # standard deviations; see `grids.FINAL_ERROR`
 _LIMIT_STEPS = 4  # of the limit sweep, for each that a grid may have
 _MOST_STEPS = 50_000
 
+_BULK = Stage("fit most of the data", ("model",), diffusion="exact", iterations=30, tolerance=1e-3)
 FAILURES = (UnsolvableError, StartError)  # these end an attempt, not the search
 
 
@@ -91,15 +92,7 @@ class Stages:
         if (limit := self._limit(stage, x)) is not None:
             return (yield from self._descend_in_limit(stage, limit, x))
         if stage.objective != "fenrir" and any(run.unfollowed for run in self.target.runs):
-            return (
-                yield from self.run(
-                    replace(
-                        stage, objective="fenrir", diffusion="exact", order=None, free=("model", "noise")
-                    ),
-                    x,
-                    None,
-                )
-            )
+            return (yield from self._unfollowed(x))
         objective = self._objective(stage, x, before)
         state = yield from self._descend(
             stage, objective, starting_point(stage, objective, x, before is None)
@@ -115,6 +108,27 @@ class Stages:
             finer = finer.changed(exact=True)
             state = yield from self._descend(stage, finer, starting_point(stage, finer, state.x))
         return state
+
+    def _unfollowed(self, x: Floats) -> Steps:
+        """In place of following the data, which no filter can do through resets."""
+        limit = self._limit(_BULK, x)
+        for _ in range(3 if limit and limit.free(_BULK.free).any() else 0):
+            assert limit is not None
+            x, free = starting_point(_BULK, limit, x), limit.free(_BULK.free)
+            descent = Forgiving(
+                _BULK.name,
+                limit,
+                self.coordinates,
+                x,
+                free,
+                _BULK.iterations,
+                _BULK.tolerance,
+                None,
+                self.deadline,
+            )
+            yield descent
+            x = descent.x
+        return (yield from self.run(replace(_BULK, free=("model", "noise")), x, None))
 
     def _limit(self, stage: Stage, x: Floats) -> Objective | None:
         """For a stage that the limit sweep can do."""

@@ -34,7 +34,8 @@ MAX_INPUT_ROWS = 100_000
 MAX_FORMULAS = 200_000  # characters outside the inputs
 MAX_EVENTS = 100
 
-_SECTIONS = "name equations initial parameters definitions observed doses switches inputs t0 events steady_state noise"
+_SECTIONS = "name equations initial parameters definitions observed doses switches inputs t0"
+_SECTIONS += " events steady_state noise"
 _DERIVATIVES = {
     rf"({NAME}) ?'": 1,
     rf"d({NAME}) ?/ ?dt": 1,
