@@ -62,7 +62,7 @@ class Density(ABC):
         return Score(value, by_h, by_s, on_h, np.minimum(by_s**2, most.on_s), on_h)
 
 
-class Gaussian(Density):
+class BellCurve(Density):
     def score(self, u: Floats, h: Floats, s: Floats) -> Score:
         square = (u - h) ** 2 / s
         return Score(
@@ -95,7 +95,7 @@ class TwoSidedExponential(Density):
             by_s,
             2 / s,
             0.25 / s**2,
-            2 / s / np.maximum(size, 1e-3),
+            2 / s / size,
         )
 
     def log_tail(self, u: Floats, h: Floats, s: Floats, side: Floats) -> Floats:

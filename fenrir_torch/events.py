@@ -261,8 +261,6 @@ class Input(Quantities):
     def forward(self, t: Tensor) -> Tensor:
         if (noted := calls.get()) is not None:
             noted.append((self, t))
-        if self.interpolation != "previous":
-            t = torch.clamp(t, self.times[0], self.times[-1])
         if len(self.times) > _SHORT and self._is_fixed():
             start, value, *rest = self._lookup().row(t)
         else:
@@ -271,6 +269,8 @@ class Input(Quantities):
             start, value, *rest = ((pad(started, (1, 0), value=1.0) - pad(started, (0, 1))) @ pieces).unbind(
                 -1
             )
+        first, last = self.times[0], self.times[-1]
+        t = torch.where(t < first, first, torch.where(t > last, last, t)) if rest else t
         for coefficient in rest:
             value = value * (t - start) + coefficient
         return value

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.densities import (
+    BellCurve,
     Density,
-    Gaussian,
     PoissonCounts,
     SpreadCounts,
     Student,
@@ -33,7 +33,7 @@ class Family(ABC):
     scale: ClassVar[str] = ""  # what `scaled` gives, for an axis
     domain: ClassVar[str] = "finite"  # a word for the values that it admits
     inside: ClassVar[float] = 1.0  # one of them
-    density: ClassVar[Density] = Gaussian()
+    density: ClassVar[Density] = BellCurve()
     # The density's parameter is a + b h², and these name the likelihood's attributes that give a and b.
     constant: ClassVar[str | None] = "noise_var"
     relative: ClassVar[str | None] = None
@@ -172,7 +172,9 @@ class Noise:
         self._others = [family for family in self.families if not isinstance(family, Normal)]
         self.plain = not self._others  # on the data's own scale
         # Whether the filters take it: on its scale it is Gaussian, with the variance noise_var.
-        self.fixed = all(type(x.density) is Gaussian and x.constant and not x.relative for x in self.families)
+        self.fixed = all(
+            type(x.density) is BellCurve and x.constant and not x.relative for x in self.families
+        )
 
     def needs(self, attribute: str) -> bool:
         return any(attribute in (family.constant, family.relative) for family in self.families)

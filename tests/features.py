@@ -68,12 +68,13 @@ def assert_fitted(likelihood, t, u, nll, truth, folder, version=2, errors=0.05):
     def right(x):
         return nll(**dict(zip(names, x, strict=True)))
 
-    best = minimize(
-        lambda z: right(start * np.exp(z)),
-        0 * start,
-        method="Nelder-Mead",
-        options={"xatol": 1e-7, "fatol": 1e-9, "maxfev": 20_000},
-    )
+    def descend(z):
+        options = {"xatol": 1e-7, "fatol": 1e-9, "maxfev": 20_000}
+        return minimize(lambda z: right(start * np.exp(z)), z, method="Nelder-Mead", options=options)
+
+    # A simplex can stall in a corner of the likelihood, so it also tries to improve on the fit.
+    ours = np.log([result.estimates[name] for name in names] / start)
+    best = min(descend(0 * start), descend(ours), key=lambda found: found.fun)
     assert result.converged, str(result)
     assert result.nll == pytest.approx(best.fun, abs=1e-3), (str(result), best.fun, start * np.exp(best.x))
     if errors:

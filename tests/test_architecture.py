@@ -27,6 +27,7 @@ ADAPTERS = {
         "_current_level",
         "_is_fwd_grad_enabled",
     },
+    "events": {"_version"},
     "compiled.jit": {"_data_layout", "_module_pass_manager", "_cache"},
     "compiled.tracing.recording": {"_base"},
     "compiled.tracing.lowering": {"_overloadname", "_schema"},

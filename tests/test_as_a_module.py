@@ -13,7 +13,6 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from fenrir_torch import (
-    AccuracyWarning,
     Dose,
     FallbackWarning,
     FenrirLikelihood,
@@ -254,13 +253,16 @@ def test_a_derivative_by_the_times_is_an_error_only_if_it_is_asked_for(backend):
             ask()
 
 
-def test_an_estimated_time_of_a_dose_gets_a_warning():
+def test_an_estimated_time_of_a_dose_has_its_gradient():
     class Delayed(Decay):
         def scheduled_doses(self):
             return [Dose(self.rate, 1.0)]
 
-    with pytest.warns(AccuracyWarning, match="a dose is given, at a time that depends"):
-        FenrirLikelihood(Delayed(Param(1.0), step=0.1))(T, U)
+    def nll(rate):
+        return FenrirLikelihood(Delayed(rate, step=0.1))(T, U)
+
+    nll(rate := Param(1.03)).backward()
+    assert rate.raw.grad.item() == pytest.approx((nll(1.03001) - nll(1.02999)).item() / 2e-5, rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", [FenrirLikelihood, Penalised])

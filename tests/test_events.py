@@ -118,19 +118,12 @@ def test_a_dose_is_estimated():
     assert (result.parameters["doses[0]"], result.parameters["rate"]) == pytest.approx((5, 0.3), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("condition", "message"),
-    [
-        (lambda self, t: t < self.rate, "depends on an estimated parameter"),
-        (lambda self, t: t % 1 < 0.5, "switches="),
-    ],
-)
-def test_switches_that_the_solver_cannot_honour_get_a_warning(condition, message, backend):
+def test_switches_that_the_solver_cannot_honour_get_a_warning(backend):
     class Switching(Decay):
         def vector_field(self, t, y):
-            return torch.where(condition(self, t), -y, y)
+            return torch.where(t % 1 < 0.5, -y, y)
 
-    with pytest.warns(AccuracyWarning, match=message):
+    with pytest.warns(AccuracyWarning, match="switches="):
         Switching(Param(0.5), step=0.5, order=2)([0, 1.0], backend=backend)
 
 

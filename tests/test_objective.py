@@ -15,7 +15,6 @@ from scipy.stats import norm
 from torch import nn
 
 from fenrir_torch import (
-    AccuracyWarning,
     Dose,
     FenrirLikelihood,
     JointLikelihood,
@@ -126,8 +125,7 @@ def test_steps_follow_a_point_far_from_the_snapshot(rate, fitted):
 def test_the_grid_follows_an_estimated_switch():
     prior = PhysicsPrior(lambda t, y: torch.where(t > prior.lag, -y, 0.0), [2.0], step=0.1)
     prior.lag = Param(0.0)
-    with pytest.warns(AccuracyWarning, match="depends on an estimated parameter"):
-        objective = Objective(FenrirLikelihood(prior, noise_var=0.01), TIMES, DECAY)
+    objective = Objective(FenrirLikelihood(prior, noise_var=0.01), TIMES, DECAY)
     wanted = -norm(2 * np.exp(-np.maximum(TIMES - 0.55, 0)), 0.1).logpdf(DECAY).sum()
     assert objective.value([0.55]) == pytest.approx(wanted, rel=1e-6)
 

@@ -118,7 +118,7 @@ def test_lynx_and_hare_with_log_normal_noise(shared_data):
 @pytest.mark.parametrize(
     ("options", "u", "message"),
     [
-        ({"noise": "poisson"}, DATA, "noise must be 'gaussian' or 'lognormal'"),
+        ({"noise": "cauchy"}, DATA, "noise must be 'gaussian' or 'lognormal'"),
         ({"noise": ["lognormal"] * 2}, DATA, "noise lists 2 distributions, but 3 columns"),
         ({"noise": "lognormal"}, DATA * [1, 0, 1], r"needs positive data, but u\[0, 1\] is 0"),
         ({"point_var": np.ones((5, 3))}, DATA, r"point_var must .* shape \(6, 3\), got \(5, 3\)"),

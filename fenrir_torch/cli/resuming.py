@@ -8,6 +8,7 @@ from typing import Any
 from fenrir_torch import FitError, FitResult
 from fenrir_torch.fitting.search.checkpoint import UNFINISHED, OtherFitError
 from fenrir_torch.io.fits.saved_fits import KIND, PROGRESS, RESULT
+from fenrir_torch.io.settings.later import completed
 from fenrir_torch.support.storage import digest, read_document
 
 _FREE_TO_CHANGE = ("output", "overwrite", "profile", "sample", "predict")  # the fit depends on none
@@ -23,7 +24,7 @@ def may_replace(folder: Path, settings: dict[str, Any]) -> bool:
         )
     if not (folder / RESULT).exists():
         return False
-    earlier = read_document(folder / RESULT, KIND).get("config", {})
+    earlier = completed(read_document(folder / RESULT, KIND).get("config", {}))
     return all(
         digest(earlier.get(key)) == digest(x) for key, x in settings.items() if key not in _FREE_TO_CHANGE
     )

@@ -13,6 +13,7 @@ from fenrir_torch.experiments.methods import check_method, fit_by
 from fenrir_torch.fitting.strategies import resolve
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.settings import observations
+from fenrir_torch.io.settings.later import completed
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.preparation import prepare
 from fenrir_torch.io.settings.priors import build_priors
@@ -41,7 +42,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
 def checked_settings(config: DictConfig) -> dict[str, Any]:
     settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    _check(settings)
+    _check(settings := completed(settings))
     return settings
 
 
@@ -82,7 +83,10 @@ def _check(settings: dict[str, Any]) -> None:
     """Refuse what would otherwise be ignored, and drop the simulation if there is a file."""
     for key, known in (
         ("data", ("path", *observations.OPTIONS)),
-        ("noise", ("variance", "per_column", "distribution", "std_columns")),
+        (
+            "noise",
+            ("variance", "per_column", "distribution", "std_columns", "lower_limit", "upper_limit", "change"),
+        ),
         ("solver", ("order", "step", "diffusion", "linearization")),
         ("predict", ("times", "level", "noise")),
         ("sample", ("draws", "warmup", "chains")),

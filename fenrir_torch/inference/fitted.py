@@ -7,7 +7,9 @@ import numpy as np
 from fenrir_torch.evaluation.following import part_of
 from fenrir_torch.evaluation.limit import for_search, for_snapshot, on_knots
 from fenrir_torch.evaluation.priors import PriorsByName
+from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Setting
+from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.noise import is_noiseless
 from fenrir_torch.joint import Likelihood, runs_in
@@ -18,6 +20,7 @@ from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import brief
 
 _SAME_NLL = 0.05
+_BURST = 1e3
 _NOT_ITS_FIT = "result is not the last fit of this likelihood"
 
 
@@ -44,6 +47,13 @@ def values_of(result: FitResult, labels: list[str]) -> Floats:
     return np.array([estimates[label] for label in labels])
 
 
+def _is_tailored(run: Run, variables: Variables, x: Floats) -> bool:
+    """Whether its grid has a burst of short steps after the start, which serves only one solution."""
+    with variables.at(x):
+        steps = np.diff(part_of(run).grid.times)
+    return len(steps) > 0 and bool((np.maximum.accumulate(steps) > _BURST * steps).any())
+
+
 class Fitted:
     """The fit's grids and κ stay fixed. The `free` entries of `x` are the model's and the noise's."""
 
@@ -58,7 +68,8 @@ class Fitted:
         self.x, self.free = values_of(result, self.labels), target.variables.mask("model", "noise")
         # With these the filter needs a new grid or two passes for every point, and gives the limit's numbers.
         slow = result.objective == "fenrir" and any(
-            run.moving or run.scoring or run.settles for run in target.runs
+            run.moving or run.scoring or run.settles or _is_tailored(run, self.variables, self.x)
+            for run in target.runs
         )
         limit = for_search(target, self.x) if slow and all(run.own_diffusion for run in target.runs) else None
         if limit is not None or result.objective == "limit":

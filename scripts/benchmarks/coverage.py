@@ -73,8 +73,8 @@ def _measure(name: str, variance: float, profiles: bool, seed: int) -> dict[str,
     from fenrir_torch.inference import likelihood_ratio_test, predict, profile
 
     random, design = np.random.default_rng(seed), _designs(variance)[name]
-    (t, u), likelihood, truth = design.data(random), design.likelihood(), design.values()
-    result = fit(likelihood, t, u, progress=False)
+    (t, u), truth = design.data(random), design.values()
+    result = fit(likelihood := design.likelihood(u), t, u, progress=False)
     found = {"Intervals": result.intervals()}
     if profiles:
         found["Profiles"] = {x: own.interval for x, own in profile(likelihood, t, u, result, truth).items()}
@@ -91,5 +91,5 @@ def _measure(name: str, variance: float, profiles: bool, seed: int) -> dict[str,
         _, lower, upper = band["0"] if design.runs else band
         covered = (lower <= y) & (y <= upper)
         row[f"Bands: {what}"], row[f"Forecasts: {what}"] = (float(covered[x].mean()) for x in (past, ~past))
-    test = likelihood_ratio_test(fit(design.likelihood(fixed=True), t, u, progress=False), result)
+    test = likelihood_ratio_test(fit(design.likelihood(u, fixed=True), t, u, progress=False), result)
     return row | {"Ratio test: accepted": float(test.p_value > 0.05)}

@@ -1,4 +1,4 @@
-"""How the time of a value and gradient grows: with batches, steps, states and parameters."""
+"""How the time of a value and gradient grows: with batches, steps, states, parameters and inputs."""
 
 import argparse
 import re
@@ -16,7 +16,7 @@ from torch import nn
 from benchmarks import gradient
 from benchmarks.gradient import Timing, call_of, measure, milliseconds
 from benchmarks.report import hardware, markdown_table
-from fenrir_torch import FenrirLikelihood, Param, PhysicsPrior, models
+from fenrir_torch import FenrirLikelihood, Input, Objective, Param, PhysicsPrior, fit, models
 
 _RATES = {"alpha": 2.2, "beta": 1.1, "gamma": 4.4, "delta": 1.1}
 _TIMES = np.linspace(0, 2, 21)
@@ -170,7 +170,35 @@ def blocks() -> str:
     return markdown_table(["States", "Diagonal (ms)", "µs a state", "EK0 (ms)", "µs a state"], rows)
 
 
-PARTS = {"batches": batches, "steps": steps, "states": states, "blocks": blocks}
+class _Heated(PhysicsPrior):
+    def __init__(self, rows: int) -> None:
+        super().__init__(y0=[Param(0.1)], t0=0)
+        times = np.arange(float(rows))
+        self.rate: Any = Param(0.2, lower=0)
+        self.outside = Input(times, np.sin(times / 50) + 0.1 * _data(rows), interpolation="linear")
+
+    def vector_field(self, t: torch.Tensor, y: torch.Tensor) -> Any:
+        return self.rate * (self.outside(t) - y)
+
+
+def inputs() -> str:
+    """A room that follows a logged temperature, and is observed 200 times."""
+    rows = []
+    for count in (100, 10**3, 10**4, 10**5):
+        t, truth = np.linspace(0, count - 1, 200), _Heated(count)
+        truth.rate = 0.05
+        u = truth(t).mean.numpy(force=True) + 0.02 * _data(200, 1) - 0.07
+        snapshots = (
+            Objective(FenrirLikelihood(_Heated(count)), t, u, limit=limit) for limit in (False, True)
+        )
+        seconds = [measure(lambda own=own: own.value_and_gradient(own.x)[0], 3).seconds for own in snapshots]  # type: ignore[misc]
+        seconds.append(fit(FenrirLikelihood(_Heated(count)), t, u, progress=False).seconds)
+        rows.append([f"{count:,}", *(f"{1e6 * x / count:.3g}" for x in seconds)])
+    # The first size only loads the kernels.
+    return markdown_table(["Rows", "A gradient (µs a row)", "In the limit", "A whole fit"], rows[1:])
+
+
+PARTS = {"batches": batches, "steps": steps, "states": states, "blocks": blocks, "inputs": inputs}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

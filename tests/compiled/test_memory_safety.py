@@ -9,7 +9,7 @@ import torch
 from problems import gradient, noisy, searched, tensor
 from scipy.stats import norm
 
-from fenrir_torch import AccuracyWarning, Dose, FenrirLikelihood, Objective, Param, PhysicsPrior, fit
+from fenrir_torch import Dose, FenrirLikelihood, Objective, Param, PhysicsPrior, fit
 from fenrir_torch.compiled.backend import COMPILED
 from fenrir_torch.compiled.jit import inlined, kernel
 from fenrir_torch.compiled.plan import Plan
@@ -41,8 +41,7 @@ def test_a_switch_that_enters_the_grid_during_a_fit():
     t = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 24])
     u = noisy(concentration(t, 0.7), 0.05)
     likelihood = FenrirLikelihood(parse_model(LAGGED))
-    with pytest.warns(AccuracyWarning, match="depends on an estimated parameter"):
-        target = searched(likelihood, t, u)
+    target = searched(likelihood, t, u)
     # Traced while the only restart is t0, and then used on a grid that has another.
     for lag, restarts in ((0.0, 1), (0.7, 2), (-1.0, 1)):
         objective = for_solving(target, x := np.array([1.5, 0.15, lag, 1.0, 1e-60]), own=True)

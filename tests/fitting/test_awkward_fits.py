@@ -142,18 +142,18 @@ def slowing(lib, t, k, y):
     return [lib.where(y[0] < 5, k[0], 0.2) * y[0]]
 
 
-def test_a_jump_at_a_threshold_of_the_state_is_found(backend):
-    system = bind(Rates(slowing, tensor([1.0]), [0.1]), 0.0, backend)
+def test_a_jump_at_a_threshold_of_the_state_is_found():
+    system = bind(Rates(slowing, tensor([1.0]), [0.1]), 0.0, "compiled")
     grids = [system.grid(np.array([end]), 0.05) for end in (5.0, 3.5)]
     jumps = [first_jump(system, grid, system.solve(grid).mean) for grid in grids]
     assert jumps == [pytest.approx(np.log(50), abs=0.05), None]
 
 
-def test_a_fit_across_such_a_jump_gets_a_warning():
+def test_a_fit_across_such_a_jump_locates_it():
     u = noisy(solved(slowing, [1.0], [0.1], GROWTH_TIMES, "RK45"), 0.1)
-    with pytest.warns(AccuracyWarning, match="jumps where the state crosses a threshold"):
-        result = fitted(slowing, [1.0], [0.1], GROWTH_TIMES, u, strategy="local")
-    assert "threshold" in result.notes[0]
+    result = fitted(slowing, [1.0], [0.1], GROWTH_TIMES, u, strategy="local")
+    assert result.converged and result.objective == "limit"
+    assert abs(next(iter(result.estimates.values())) - 1) < 3 * next(iter(result.errors.values()))
 
 
 @pytest.mark.parametrize(

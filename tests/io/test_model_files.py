@@ -92,6 +92,7 @@ def test_every_function_has_the_same_value_and_gradient_on_both_backends():
     calls = [
         f"{name}({', '.join(['x/4', 'k', '3'][: f.arguments.count(',') + 1])})"
         for name, f in FUNCTIONS.items()
+        if name not in ("change", "sign", "floor", "ceil", "mod", "pulse")  # only one backend locates jumps
     ]
     text = DECAY.replace("-k*x", f"-k*x + ({' + '.join(calls)})/100".replace("acosh(", "acosh(1 + "))
     found = []
@@ -143,7 +144,7 @@ def test_a_file_from_a_word_processor(tmp_path, encoding):
         ("-k*x", "(" * 50 + "k" + ")" * 50, "nested 40 deep"),
         ("-k*x", "k" + "+k" * 3000, "5000 characters"),
         ("-k*x", "[" * 5000, "nested 8 deep"),
-        ("-k*x", "k # " + "x" * 100_000, "limit of 100,000 characters"),
+        ("-k*x", "k # " + "x" * 8_000_000, "limit of 8,000,000 characters"),
         ("-k*x", "&a [k]", "line 2: YAML's anchors"),
         ("-k*x", "*a", "line 2: YAML's anchors"),
         ("-k*x", "!!float 1", "line 2: YAML's anchors"),

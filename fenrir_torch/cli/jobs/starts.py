@@ -14,13 +14,13 @@ from fenrir_torch.fitting import apart
 from fenrir_torch.fitting.search.attempts import Search
 from fenrir_torch.fitting.strategies import resolve
 from fenrir_torch.io.fits.results import check_folder
+from fenrir_torch.io.settings.later import as_released
 from fenrir_torch.io.settings.preparation import prepare
 from fenrir_torch.jobs import sharing
 from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job
 from fenrir_torch.jobs.threads import one_thread
 
-_LATER = ("lower_limit", "upper_limit", "change")
 _FREE_TO_CHANGE = ("starts", "output", "overwrite", "profile", "predict", "sample", *sharing.KEYS)
 
 
@@ -32,9 +32,7 @@ def run(config: DictConfig, folder: Path) -> None:
         raise ValueError(f"only method=fenrir has several starts, got method={settings['method']['name']}")
     likelihood, data, states = prepare(settings)
     analyses.check_against(settings, likelihood, data, states)
-    fixed = {key: value for key, value in settings.items() if key not in _FREE_TO_CHANGE}
-    # Keys that came after the first folders count only if they are set.
-    fixed["noise"] = {key: x for key, x in fixed["noise"].items() if x is not None or key not in _LATER}
+    fixed = {key: value for key, value in as_released(settings).items() if key not in _FREE_TO_CHANGE}
     store = Folder(folder, fixed | {"file contents": _contents(settings)})
     replacing = settings["overwrite"] or store.is_claimed()  # what an earlier gathering wrote
     check_folder(folder, overwrite=replacing)

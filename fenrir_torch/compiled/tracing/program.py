@@ -56,7 +56,7 @@ class Translation:
         self.tapes = {function: assemble(function) for function in {x.function for x in self.members}}
         self._programs: dict[Derivatives, tuple[Program, ...]] = {}
         self.written: Translation | None = None  # if this one is rewritten
-        self.sided = True
+        self.sided = False
         self.edges: dict[Function, tuple[list[Edge], Tape]] = {}  # with the tape of their margins
         self._continued: dict[tuple[bool, bool], Translation | None] = {}
         self._verified: WeakValueDictionary[int, object] = WeakValueDictionary()

@@ -36,7 +36,14 @@ class _Taped:
         parameters = inputs[program.parameters]
         values = tape.registers.copy()
         values[1 + d : 1 + d + len(parameters)] = parameters.numpy(force=True)
-        arrays = tape.code, tape.outputs[d : 2 * d], values, tape.constants, np.zeros_like(values)
+        arrays = (
+            tape.code,
+            tape.outputs[d : 2 * d],
+            values,
+            tape.constants,
+            tape.tables,
+            np.zeros_like(values),
+        )
         chain = unknowns.jacobian(parameters)
         self._shape, self._slope = (d, 1 + d + k), np.empty(d + d * k)
         self._linearize = partial(tapes.linearize, *arrays, chain)

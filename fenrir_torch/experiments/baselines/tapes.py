@@ -42,6 +42,7 @@ def variational(
     outputs: Any,
     values: Floats,
     constants: Any,
+    tables: Any,
     bars: Floats,
     chain: Floats,
     out: Floats,
@@ -49,7 +50,7 @@ def variational(
     z: Floats,
 ) -> None:
     """The slope of z, which is y and then its d × k sensitivities S: S' = (∂f/∂y) S + ∂f/∂x."""
-    tape, d, size = Tape(code, outputs, values, constants), len(outputs), chain.shape[1]
+    tape, d, size = Tape(code, outputs, values, constants, tables), len(outputs), chain.shape[1]
     require(len(z) == len(out) == d + d * size and 1 + d + len(chain) <= len(values) == len(bars))
     _evaluate(tape, t, z)
     for i in range(d):
@@ -68,6 +69,7 @@ def linearize(
     outputs: Any,
     values: Floats,
     constants: Any,
+    tables: Any,
     bars: Floats,
     chain: Floats,
     out: Floats,
@@ -75,7 +77,7 @@ def linearize(
     states: Floats,
 ) -> None:
     """For each time and slope, a row of `out`: f, its d derivatives by y, and its k by the unknowns."""
-    tape, d = Tape(code, outputs, values, constants), len(outputs)
+    tape, d = Tape(code, outputs, values, constants, tables), len(outputs)
     shaped = states.shape == (len(times), d) and out.shape == (len(times), d, 1 + d + chain.shape[1])
     require(shaped and 1 + d + len(chain) <= len(values) == len(bars))
     for n in range(len(times)):

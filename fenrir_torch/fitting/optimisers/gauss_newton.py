@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -101,8 +101,8 @@ class GaussNewton(Descent):
     def _ran_out(self) -> bool:
         return self._region.ran_out
 
-    def _weighed(self, found: Squares) -> Squares:
-        return found
+    def _weighed(self, parts: list[Squares]) -> Squares:
+        return Squares.joined(parts)
 
     @np.errstate(all="ignore")
     def _evaluate(self, w: Floats) -> tuple[float, Floats]:
@@ -119,7 +119,7 @@ class GaussNewton(Descent):
             setting = replace(setting, most=min(setting.most, 10 * self.steps + 1000))
         target.calls["gradient"] += 1
         try:
-            found = self._weighed(Squares.joined(squares(target, x, setting)))
+            found = self._weighed(squares(target, x, setting))
         except UnsolvableError:
             return failed
         if self._plain is None:
@@ -146,17 +146,24 @@ class GaussNewton(Descent):
         return value, gradient
 
 
+@dataclass(eq=False)
 class Forgiving(GaussNewton):
-    """Under Cauchy's loss, on the scale of the start's median residual.
+    """On the first `share` of each run's times, under Cauchy's loss at the start's median residual.
 
-    A sample on the wrong side of a jump then cannot hold the others back.
+    A sample on the wrong side of a jump then cannot hold the others back, nor can late ones out of phase.
     """
 
+    share: float = field(kw_only=True)
     _scale = 0.0
 
-    def _weighed(self, found: Squares) -> Squares:
-        ratios = found.residuals**2 / found.variances
-        self._scale = self._scale or float(np.median(ratios)) or 1.0
-        firm = found.variances * (self._scale + ratios) / 2
-        value = float(np.log1p(ratios / self._scale).sum())
+    def _weighed(self, parts: list[Squares]) -> Squares:
+        found, early = Squares.joined(parts), []
+        for run, part in zip(self.objective.target.runs, parts, strict=True):
+            assert part.places is not None
+            ranks = np.flatnonzero(part.places.ravel() >= 0) // run.table.shape[-1] % len(run.times)
+            early.append(ranks < max(self.share * len(run.times), 2))
+        ratios, kept = found.residuals**2 / found.variances, np.concatenate(early)
+        self._scale = self._scale or float(np.median(ratios[kept]) if kept.any() else 0.0) or 1.0
+        firm = np.where(kept, found.variances * (self._scale + ratios) / 2, np.inf)
+        value = float(np.log1p(ratios[kept] / self._scale).sum())
         return replace(found, exact=(value, found.residuals / firm @ found.slopes), firm=firm)

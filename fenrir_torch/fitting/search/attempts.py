@@ -5,6 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -319,10 +320,10 @@ class Search:
         """Where the likelihood is nearly flat, a descent may stop far from the optimum, so try elsewhere."""
         if state.curvature is None or state.follows_data or self.strategy.attempts == 1:
             return state
-        if time.perf_counter() > self.deadline or (x := (yield from self.stages.elsewhere(state))) is None:
-            return state
-        try:
-            other = yield from self.stages.finish(self.last_stage, x, None, near=False)
-        except FAILURES:
-            return state
-        return other if other.stationary and other.nll < state.nll - _TIED else state
+        for way in self.stages.ways_out():
+            if time.perf_counter() < self.deadline and (x := (yield from way(state))) is not None:
+                with suppress(*FAILURES):
+                    other = yield from self.stages.finish(self.last_stage, x, None, near=False)
+                    if other.stationary and other.nll < state.nll - _TIED:
+                        return other
+        return state

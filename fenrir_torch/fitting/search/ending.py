@@ -1,6 +1,6 @@
 """The last stage: to convergence on verified steps, and with the curvature there."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -98,19 +98,23 @@ class FinalStages(Stages):
         value = sum(part.value_and_gradient()[0] for part in parts) - self.target.log_prior(state.x)[0]
         return abs(value - state.nll) < _APART
 
-    def elsewhere(self, state: State) -> Generator[Descent, None, Floats | None]:
-        """A better start than the state, if its loosest values leave room for one."""
+    def ways_out(self) -> Sequence[Callable[[State], Generator[Descent, None, Floats | None]]]:
+        """Each may give a better start than a state that has a curvature."""
+        return self._in_other_gaps, self._back_from_plateau, self._along_valley
+
+    def _looseness(self, state: State) -> Floats:
         assert state.curvature is not None
-        if (x := (yield from self._in_other_gaps(state))) is not None:
-            return x
         variables, errors = self.target.variables, state.curvature.standard_errors()
-        looseness = np.where(
-            variables.mask("model") & (errors > 0), errors / self.coordinates.reach(state.x), 0
-        )
-        # A value that overshot to where it no longer matters has no slope to come back by.
-        x = np.where(looseness > _VAGUE, variables.start, state.x)
-        if not np.allclose(x, state.x, atol=0):
-            return x
+        return np.where(variables.mask("model") & (errors > 0), errors / self.coordinates.reach(state.x), 0)
+
+    def _back_from_plateau(self, state: State) -> Generator[Descent, None, Floats | None]:
+        """A value that overshot to where it no longer matters has no slope to come back by."""
+        yield from ()
+        x = np.where(self._looseness(state) > _VAGUE, self.target.variables.start, state.x)
+        return None if np.allclose(x, state.x, atol=0) else x
+
+    def _along_valley(self, state: State) -> Generator[Descent, None, Floats | None]:
+        x, looseness = state.x, self._looseness(state)
         if looseness.max() < _LOOSE or (limit := self._limit(_WALK, x)) is None:
             return None
         # Large values that cancel make a valley too narrow to creep along, so one is led down it.
