@@ -63,11 +63,18 @@ class SteadyState:
 
     Args:
         settings: attributes that have other values until then, such as `{"stimulus": 0.0}`.
-        set: states, by index or name, that are then set anew.
+        set: states, by index or name, that are then set anew: to values, or to functions of (t, y).
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
     set: Mapping[int | str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Settling(SteadyState):
+    """The equilibrium of another `model` with the same states, whose time and events run on from t0."""
+
+    model: Any = None
 
 
 @dataclass(frozen=True, eq=False)

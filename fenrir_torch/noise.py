@@ -37,6 +37,7 @@ class Family(ABC):
     # The density's parameter is a + b h², and these name the likelihood's attributes that give a and b.
     constant: ClassVar[str | None] = "noise_var"
     relative: ClassVar[str | None] = None
+    by_formula: ClassVar[bool] = False  # a is the square of a model's own formula, so `noise=` cannot name it
 
     def __init_subclass__(cls) -> None:
         FAMILIES[cls.name] = cls()
@@ -121,7 +122,23 @@ class NegativeBinomial(Poisson):
 class Formula(Normal):
     """Stands for a `NoiseModel`, or for a model file's formula."""
 
-    name, title, constant = "formula", "Gaussian", None
+    name, title, constant, by_formula = "formula", "Gaussian", None, True
+
+
+class LaplaceFormula(Laplace):
+    name, constant, by_formula = "formula of laplace", None, True
+
+
+class LogFormula(LogNormal):
+    name, constant, by_formula = "formula of lognormal", None, True
+
+
+class LogLaplaceFormula(LogFormula):
+    name, title, density = "formula of log-laplace", "log-Laplace", TwoSidedExponential()
+
+
+def nameable() -> list[str]:
+    return [name for name, family in FAMILIES.items() if not family.by_formula]
 
 
 class NoiseModel(Quantities):
@@ -145,7 +162,7 @@ class NoiseModel(Quantities):
 def checked_noise(value: Any) -> Any:
     """What `noise=` was given, as it is kept."""
     several = isinstance(value, list | tuple)
-    known = [name for name in FAMILIES if name != Formula.name]
+    known = nameable()
     if not all(
         isinstance(x, NoiseModel) or (isinstance(x, str) and x in known)
         for x in (value if several else [value])

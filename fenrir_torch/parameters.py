@@ -115,3 +115,26 @@ def _bound(value: Number | None, name: str, absent: float, start: Tensor) -> Ten
             f"Param's {name} bound has shape {tuple(bound.shape)} "
             f"but its value has shape {tuple(start.shape)}"
         ) from None
+
+
+class Labelled(Param):
+    """One that results call by its `label`, whichever runs hold it. It may be a noise's `deviation`.
+
+    Its first value may be outside its bounds, until another is assigned.
+    """
+
+    def __init__(self, label: str, value: float, lower: float, upper: float, deviation: bool = False) -> None:
+        super().__init__(inside := min(max(value, lower), upper), lower, upper)
+        self.label, self.deviation = label, deviation
+        if value != inside:
+            self.register_buffer("excess", self.start.new_tensor(value - inside))
+
+    @property
+    def value(self) -> Tensor:
+        excess = self._buffers.get("excess")
+        return super().value if excess is None or trial(id(self)) is not None else super().value + excess
+
+    def assign(self, value: Number) -> None:
+        super().assign(value)
+        if (excess := self._buffers.get("excess")) is not None:
+            excess.zero_()

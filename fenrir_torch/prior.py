@@ -184,7 +184,13 @@ def discretised(
 ) -> tuple[Spacing, Grid, Tensor]:
     """Steps, grid and κ. An undetermined κ is negligible in a likelihood, and calibrated in a posterior."""
     if system.in_limit(float(times.max())):
-        if not (prior.is_automatic("step") and prior.is_automatic("diffusion")):
+        if system.unwieldy:
+            text = (
+                "The filter would be very slow on so large a model, so its limit is used; set step or "
+                "diffusion to insist."
+            )
+            warn_once(prior, text, FallbackWarning)
+        elif not (prior.is_automatic("step") and prior.is_automatic("diffusion")):
             text = "Events and t = inf are solved by the limit sweep, which ignores step and diffusion."
             warn_once(prior, text, FallbackWarning)
         return (

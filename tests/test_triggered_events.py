@@ -73,6 +73,11 @@ KINDS = {
         lambda t, a, b: 3 * b * a / (1 + a) * (a + np.exp(-(1 + a) * t)) / (1 + a),
         T,
     ),
+    "conserved, with a rate in two terms": (
+        "equations: {x': -a*x + y, y': a*x - y}\ninitial: {x: 3*b, y: 0}\nobserved: [y]",
+        lambda t, a, b: 3 * b * a / (1 + a) * -np.expm1(-(1 + a) * t),
+        ENDLESS,
+    ),
     "at infinity": (
         "equations: {y': b - a*y}\ninitial: {y: 3}",
         lambda t, a, b: b / a + (3 - b / a) * np.exp(-a * t),

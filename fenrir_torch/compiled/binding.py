@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fenrir_torch.compiled.tracing.recording import Recording, Unsupported, record
 from fenrir_torch.errors import AccuracyWarning, FallbackWarning, StartError, warn_once
-from fenrir_torch.events import Input, dose_jumps, dose_times, with_states
+from fenrir_torch.events import Input, Settling, dose_jumps, dose_times
 from fenrir_torch.filtering.backend import TORCH
 from fenrir_torch.problem import Backend, Problem
 from fenrir_torch.problem.grid import build_grid
@@ -22,7 +22,14 @@ from fenrir_torch.problem.limit import REASONS
 from fenrir_torch.problem.moments import Moments
 from fenrir_torch.problem.powers import guarded
 from fenrir_torch.problem.probing import Probe, in_double, plainly, probe_field, probe_observable
-from fenrir_torch.problem.schedule import held_still, infusion_times, uses_of, with_events, with_infusions
+from fenrir_torch.problem.schedule import (
+    after_settling,
+    held_still,
+    infusion_times,
+    uses_of,
+    with_events,
+    with_infusions,
+)
 from fenrir_torch.problem.start import checked_start, initial_value, read_start
 from fenrir_torch.problem.structure import COUPLED_FIELD, IN_TORCH, has_blocks, require_room
 from fenrir_torch.problem.system import Sweeping, System, Terms
@@ -109,31 +116,38 @@ def _with_numba() -> Any:
     )
 
 
-def _settled(prior: Quantities, t0: float) -> Tensor | None:
-    """The state at t0, if the model starts from an equilibrium."""
-    if (steady := prior.starting_equilibrium()) is None:
-        return None
+def resting(prior: Quantities, t0: float) -> Problem:
+    """The problem whose end is the equilibrium that the model starts from."""
+    if isinstance(steady := prior.starting_equilibrium(), Settling):
+        grid = (system := bind(steady.model, t0, "compiled")).grid(system.aim_at(np.array([np.inf])), np.inf)
+        return system.for_limit().problem(grid, system.y0.new_ones(()))
     tools, y0 = _with_numba(), initial_value(prior)
     probe = probe_field(held_still(prior, steady, t0), prior, y0.new_zeros(()), y0, plainly)
     try:
-        field = tools.with_edges(
-            tools.translate(record(probe.field, y0.new_zeros(()), probe.y)), 0.0, probe.y.numpy(force=True)
-        )[0]
+        traced = tools.translate(record(probe.field, y0.new_zeros(()), probe.y))
     except Unsupported as error:
         raise ValueError(
             f"a steady state needs a field that can be compiled, which this cannot ({error})"
         ) from None
-    problem = Problem(
-        field, probe.y, y0.new_ones(()), 1, "ek1", build_grid(np.array([0.0, 1.0]), np.inf, 1), endless=True
+    field, grid = (
+        tools.with_edges(traced, 0.0, probe.y.numpy(force=True))[0],
+        build_grid(np.array([0.0, 1.0]), np.inf, 1),
     )
+    return Problem(field, probe.y, y0.new_ones(()), 1, "ek1", grid, endless=True)
+
+
+def _settled(prior: Quantities, t0: float) -> Tensor | None:
+    """The state at t0, if the model starts from an equilibrium."""
+    if prior.starting_equilibrium() is None:
+        return None
+    problem = resting(prior, t0)
     try:
-        found = tools.swept.states(problem, np.array([1]))[..., 0, :]
+        found = _with_numba().swept.states(problem, np.array([len(problem.grid.times) - 1]))[..., 0, :]
     except StartError as error:
         raise StartError(f"before t0, {error}") from None
     if not is_finite(found):
         raise StartError(f"before t0, {REASONS['restless']}")
-    values = {state: getattr(prior, x) if isinstance(x, str) else x for state, x in steady.set.items()}
-    return with_states(found, values, prior.state_names, "a steady state's")
+    return after_settling(prior, t0, found)
 
 
 class _Binding:
@@ -268,6 +282,10 @@ class _Binding:
             moments=moments,
             sweeping=sweeping,
             resets=resets,
+            unwieldy=backend is not TORCH
+            and vars(prior).get("_unwieldy", False)
+            and prior.is_automatic("step")
+            and prior.is_automatic("diffusion"),
             jumps=findings is not None and findings.jumps,
             thresholds=findings is None or findings.thresholds,
             entangled=findings is None or findings.entangled,

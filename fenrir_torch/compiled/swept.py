@@ -16,9 +16,9 @@ from fenrir_torch.errors import StartError, SweepError
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import Backend, Observations, Problem, Solution
 from fenrir_torch.problem.limit import Control, dense
-from fenrir_torch.support.arrays import Floats, Indices
+from fenrir_torch.support.arrays import Floats, Indices, magnitudes
 from fenrir_torch.support.memo import Memo
-from fenrir_torch.support.modes import change_of
+from fenrir_torch.support.modes import change_of, ways_to_move
 
 _TRIES = ((1e-10, 1e-9), (1e-7, 1e-9), (1e-7, 1.0))  # tolerance and seed; see `Control`
 _MOST_STEPS = 1_000_000
@@ -26,7 +26,7 @@ _swept: Memo[tuple[Floats, Floats]] = Memo(count=64, room=2**24)  # so that runs
 
 
 def _control(problem: Problem, tolerance: float, seed: float) -> Control:
-    sizes = np.abs(problem.y0.numpy(force=True)).reshape(-1, problem.y0.shape[-1]).max(0)
+    sizes = magnitudes(problem.y0).reshape(-1, problem.y0.shape[-1]).max(0)
     least = sizes[sizes > 0].min() if sizes.any() else 1.0
     return Control(tolerance, min(problem.floor, 1e-6), seed, np.where(sizes > 0, sizes, least), _MOST_STEPS)
 
@@ -37,22 +37,38 @@ def triggers(problem: Problem) -> bool:
     return any(flight.events for flight in flights)
 
 
-def _sweep(problem: Problem, flat: Floats, entries: Indices) -> tuple[Floats, Floats]:
-    """The readings, NaN where there is no solution; and their derivatives by those entries."""
-    plan = LimitPlan(problem, (entries, np.arange(len(entries))), len(entries))
+def _directions(numbers: Tensor) -> tuple[Floats, Floats]:
+    """Those in which the numbers can move together, and the way back from a move to its share of each.
+
+    One rate may stand in several of them. Changing it in one alone would break a conservation law, and
+    leave no steady state to take the derivative of.
+    """
+    sizes = np.where((sizes := magnitudes(numbers)) > 0, sizes, 1.0)
+    ways = np.nan_to_num(ways_to_move(numbers).numpy()) / sizes[:, None]
+    ways = ways[:, ways.any(0)] / np.abs(ways[:, ways.any(0)]).max(0)
+    return ways * sizes[:, None], np.linalg.pinv(ways) / sizes
+
+
+def _sweep(problem: Problem, flat: Floats, entries: Indices, ways: Floats | None) -> tuple[Floats, Floats]:
+    """The readings, NaN where there is no solution; and their derivatives by the entries or ways."""
+    rows, columns = np.nonzero(ways) if ways is not None else (np.arange(len(entries)),) * 2
+    slopes, reach = (
+        (np.ones(len(rows)), np.abs(flat[entries]))
+        if ways is None
+        else (ways[rows, columns], np.ones(ways.shape[1]))
+    )
+    plan = LimitPlan(problem, (entries[rows], columns), len(reach))
     for tolerance, seed in _TRIES:
         try:
-            found = plan.squares(
-                flat, np.ones(len(entries)), np.abs(flat[entries]), _control(problem, tolerance, seed)
-            )
+            found = plan.squares(flat, slopes, reach, _control(problem, tolerance, seed))
         except SweepError as error:
             if error.args[1] in ("chatters", "restless"):
                 raise StartError(str(error)) from None
         else:
-            return -found.unpacked(), -np.vstack([dense(found.slopes), np.zeros(len(entries))])[found.places]
+            return -found.unpacked(), -np.vstack([dense(found.slopes), np.zeros(len(reach))])[found.places]
     assert problem.observations is not None
     shape = (*plan.shape, len(problem.observations.in_order()) * problem.observations.values.shape[-1])
-    return np.full(shape, np.nan), np.zeros((*shape, len(entries)))
+    return np.full(shape, np.nan), np.zeros((*shape, len(reach)))
 
 
 def readings(problem: Problem) -> Tensor:
@@ -72,7 +88,10 @@ def readings(problem: Problem) -> Tensor:
         np.concatenate([NO_INDICES, *(np.arange(ends[k], ends[k + 1]) for k in moving)]),
         flattened(tensors),
     )
+    numbers = torch.cat([zeros.new_zeros(0), *(tensors[k].reshape(-1).double() for k in moving)])
+    ways, back = _directions(numbers) if problem.endless and len(entries) else (None, None)
     key = (
+        None if ways is None else ways.tobytes(),
         form_of(problem, tensors),
         problem.grid.times.tobytes(),
         problem.grid.restarts.tobytes(),
@@ -82,14 +101,10 @@ def readings(problem: Problem) -> Tensor:
         entries.tobytes(),
     )
     if (found := _swept.get(key)) is None:
-        found = _sweep(problem, flat, entries)
+        found = _sweep(problem, flat, entries, ways)
         _swept.put(key, found, found[1].nbytes + found[0].nbytes + flat.nbytes)
-    values, slopes = map(torch.tensor, found)
-    return (
-        values + slopes @ change_of(torch.cat([tensors[k].reshape(-1).double() for k in moving]))
-        if moving
-        else values
-    )
+    values, slopes = torch.tensor(found[0]), torch.tensor(found[1] if back is None else found[1] @ back)
+    return values + slopes @ change_of(numbers) if moving else values
 
 
 def states(problem: Problem, nodes: Indices) -> Tensor:

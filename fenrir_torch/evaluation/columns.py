@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.noise import FAMILIES, Formula, Noise, NoiseModel, Normal
+from fenrir_torch.noise import FAMILIES, Noise, NoiseModel, Normal
 from fenrir_torch.prior import own_observable
 from fenrir_torch.problem.observations import check_matrix
 from fenrir_torch.problem.probing import check_observable
@@ -91,15 +91,17 @@ def parameters_of(
     likelihood: Quantities, noise: Noise, h: Tensor, at: tuple[Tensor, Tensor] | None
 ) -> list[Tensor]:
     """a and b of each column's `Family`, in the shape of `h`. Without a time and state, a formula gives 0."""
-    columns = []
+    columns, squares = [], dict[int, Tensor]()
     for k, name in enumerate(noise.names(h.shape[-1])):
         family = FAMILIES[name]
         a, b = (
             attribute(likelihood, x, h).expand(h.shape)[..., k] for x in (family.constant, family.relative)
         )
-        if isinstance(family, Formula) and at is not None:
+        if family.by_formula and at is not None:
             model = likelihood.noise[k] if isinstance(likelihood.noise, tuple) else likelihood.noise
-            a = _deviation(likelihood, model, *at, h).expand(h.shape)[..., k] ** 2
+            if id(model) not in squares:
+                squares[id(model)] = _deviation(likelihood, model, *at, h).expand(h.shape) ** 2
+            a = squares[id(model)][..., k]
         columns.append((a, b))
     return [torch.stack(part, -1) for part in zip(*columns, strict=True)]
 

@@ -18,7 +18,7 @@ from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.structure import has_blocks
 from fenrir_torch.stepping.pilot import fly, usable
-from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.arrays import Floats, magnitudes
 
 _TOLERANCES = tuple(10.0**-k for k in range(6, 13))
 _RELATIVE = 1e-7  # a snapshot's loosest tolerance
@@ -42,7 +42,7 @@ def on_knots(target: Target, x: Floats) -> Setting:
     with target.variables.at(x):
         for run in target.runs:
             system = run.system()
-            y0 = np.abs(system.y0.numpy(force=True))
+            y0 = magnitudes(system.y0)
             sizes = usable(y0.reshape(-1, y0.shape[-1]).max(0))
             if (y0 == 0).any() and (
                 pilot := fly(system, float(run.knots[-1]), Setting.most // 10, rough=True)

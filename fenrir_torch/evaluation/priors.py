@@ -1,5 +1,6 @@
 """Prior distributions of the variables, as one log density in natural units."""
 
+import copy
 import difflib
 import inspect
 import math
@@ -13,6 +14,7 @@ import torch
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from fenrir_torch.evaluation.distributions import LogLaplace, LogUniform, Truncated
 from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.support.arrays import Floats, Indices
 from fenrir_torch.support.checks import as_float64, brief
@@ -25,7 +27,15 @@ PriorsByName = Mapping[str, Distribution]
 _TERMS = ("centre", "precision", "rate", "power", "log_precision", "inverse")
 
 
+_OWN = {kind.__name__: kind for kind in (LogLaplace, LogUniform, Truncated)}
+# A prior with this attribute is one for the logarithm to that base: a fit finds the mode of that one's
+# density.
+LOG_BASE = "log_base"
+
+
 def _terms(d: Any) -> dict[str, Any] | None:
+    if isinstance(d, Truncated):
+        return _terms(d.base_dist)
     match type(d):
         case dist.Uniform:
             return {}
@@ -98,6 +108,14 @@ class Priors:
         self._logged = np.any([self._terms[term] for term in ("power", "log_precision", "inverse")], 0)
         inside = self.inside(variables.start)
         self._constant = _by_autograd(closed, inside)[0] - self._closed_form(inside)[0]
+        for name, prior in priors.items():
+            if base := getattr(prior, LOG_BASE, None):
+                places = matching(name, labels, "priors")
+                self._terms["power"][places] += 1
+                self._logged[places], self._constant = (
+                    True,
+                    self._constant + len(places) * math.log(math.log(base)),
+                )
 
     def _restrict(self, name: str, prior: Distribution, places: Indices) -> None:
         shape = tuple(prior.batch_shape + prior.event_shape)
@@ -181,7 +199,7 @@ def _arguments(kind: type) -> list[str]:
 
 def plain_form(prior: Distribution) -> dict[str, Any] | None:
     """As plain data; None unless it is one of torch's own, made from numbers and other such distributions."""
-    if getattr(dist, name := type(prior).__name__, None) is not type(prior):
+    if _OWN.get(name := type(prior).__name__, getattr(dist, name, None)) is not type(prior):
         return None
     found: dict[str, Any] = {"distribution": name}
     for key in (key for key in _arguments(type(prior)) if key not in ("precision_matrix", "scale_tril")):
@@ -195,20 +213,33 @@ def plain_form(prior: Distribution) -> dict[str, Any] | None:
         )
         if not isinstance(value, Distribution | torch.Tensor | int | float) or found[key] is None:
             return None
-    return found
+    return found | ({LOG_BASE: base} if (base := getattr(prior, LOG_BASE, None)) else {})
 
 
 def from_form(form: Mapping[str, Any]) -> Distribution:
-    kind: Any = getattr(dist, form["distribution"], None)
+    kind: Any = _OWN.get(form["distribution"], getattr(dist, form["distribution"], None))
     if Distribution not in getattr(kind, "__mro__", ()):
         raise ValueError(f"{brief(form['distribution'])} is not one of torch.distributions")
     given = {key: value for key, value in form.items() if key in _arguments(kind)}
-    return kind(  # type: ignore[no-any-return]
+    made: Distribution = kind(
         **{
             key: from_form(x) if isinstance(x, Mapping) else x if isinstance(x, int) else as_float64(x, key)
             for key, x in given.items()
         }
     )
+
+    if LOG_BASE in form:
+        setattr(made, LOG_BASE, float(form[LOG_BASE]))
+    return made
+
+
+def in_natural_units(priors: PriorsByName) -> PriorsByName:
+    """For sampling, where the scale on which a mode is taken has no part."""
+    check_priors(priors)
+    copies = {name: copy.copy(prior) for name, prior in priors.items()}
+    for prior in copies.values():
+        vars(prior).pop(LOG_BASE, None)
+    return copies
 
 
 def _text(prior: Distribution) -> str:

@@ -17,6 +17,7 @@ from fenrir_torch.problem.grid import locate
 from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.observations import (
     as_table,
+    check_known,
     check_matrix,
     check_noise,
     check_noise_shape,
@@ -90,8 +91,10 @@ class Run:
         """For keeping: with what it needs of `first`, and without autograd's graph."""
         system = self.first.system
         self.knots, self.settles = system.knots(self.times), self.prior.starting_equilibrium() is not None
-        self.swept = system.resets or system.endless or system.jumps  # it may need the limit sweep
-        self.unfollowed = system.resets or system.endless
+        self.swept = (
+            system.resets or system.endless or system.jumps or system.unwieldy
+        )  # it may need the limit sweep
+        self.unfollowed = system.resets or system.endless or system.unwieldy
         self.moving = bool(system.moments) or self.swept  # no one grid serves all values
         self.times, self.given, self.table = self.times.copy(), self.given.copy(), self.table.detach().clone()
         del self.first
@@ -111,6 +114,8 @@ class Run:
             what,
         )
         self.noise.check(table)
+        if (known := self.likelihood.point_var) is not None:
+            check_known(known_variances(known, table))
         batches = {"u": table.shape[:-2], "prior": system.y0.shape[:-1]}
         if matrix is not None:
             batches["observation_matrix"] = matrix.shape[:-2]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fenrir_torch.densities import Score
 from fenrir_torch.evaluation.columns import UNFITTED, changes_of, columns_of, parameters_of, setting_of
-from fenrir_torch.noise import FAMILIES, Formula, Noise
+from fenrir_torch.noise import FAMILIES, Noise, Normal
 from fenrir_torch.problem import Observations
 from fenrir_torch.problem.limit import Matrix, Squares, scaled_rows
 from fenrir_torch.problem.observations import is_covariance, known_variances
@@ -52,7 +52,7 @@ class Scoring:
         self.changes = np.broadcast_to(changes, columns)
         if likelihood.noise_var is not None and is_covariance(likelihood.noise_var):
             raise ValueError("a noise covariance goes only with Gaussian or log-normal noise on plain values")
-        if any(isinstance(x, Formula) and own for x, own in zip(self.families, self.changes, strict=True)):
+        if any(x.by_formula and own for x, own in zip(self.families, self.changes, strict=True)):
             raise ValueError("a noise formula cannot serve a column that is a change; use 'combined' noise")
         for name in (
             name for name in UNFITTED if noise.needs(name) and getattr(likelihood, name) is not None
@@ -96,11 +96,8 @@ class Scoring:
             if family.density.counts:  # at a dispersion of 10, if it has one
                 columns.append(own + 1 + bool(family.constant) * own**2 / 10)
             else:
-                columns.append(
-                    (0.02 * largest[k] + 0 * own) ** 2
-                    if isinstance(family, Formula)
-                    else a[k] + b[k] * own**2
-                )
+                rough = (0.02 * largest[k] if isinstance(family, Normal) else 0.1) ** 2 + 0 * own
+                columns.append(rough if family.by_formula else a[k] + b[k] * own**2)
         return torch.stack(columns, -1) + h.new_tensor(self.known)
 
     def judged(self, nodes: Indices, table: Tensor) -> Observations:

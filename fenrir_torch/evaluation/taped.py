@@ -15,33 +15,23 @@ from torch import Tensor
 
 from fenrir_torch.compiled.backend import COMPILED
 from fenrir_torch.compiled.places import COUNT, tensors_of, traced_of
-from fenrir_torch.compiled.plan import LimitPlan, Plan, form_of
+from fenrir_torch.compiled.plan import LimitPlan, Plan
 from fenrir_torch.compiled.tracing.inspection import paces_of
-from fenrir_torch.compiled.tracing.program import Traced, flattened
-from fenrir_torch.compiled.tracing.recording import Unsupported, record
-from fenrir_torch.compiled.tracing.vectors import TapedMap
-from fenrir_torch.errors import StartError, UnsolvableError
+from fenrir_torch.compiled.tracing.program import flattened
+from fenrir_torch.compiled.tracing.recording import Unsupported
+from fenrir_torch.compiled.tracing.vectors import TapedMap, retraced
+from fenrir_torch.evaluation.equilibrium import Equilibrium
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
-from fenrir_torch.evaluation.variables import Variables, gradient
+from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.problem import Criterion, Grid, Problem, Solution
 from fenrir_torch.problem.limit import Control, Squares
+from fenrir_torch.problem.schedule import after_settling
 from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.system import System
 from fenrir_torch.support.arrays import Floats, Indices
 
 _SCALED_FLOOR, _SEED = 1e-20, 1e-6  # see `Control`; a poor start may fall far below the data
-
-
-def _retraced(traced: Any) -> Traced | None:
-    """The same tapes, with the inputs that the function reads now."""
-    if traced is None:
-        return None
-    old = traced.recording
-    new = record(old.field, old.t, old.y)
-    if new.key != old.key:
-        raise Unsupported("a branch on a parameter")
-    return Traced(new, new.inputs, traced.translation)
 
 
 def _nodes(run: Run, grid: Grid) -> Indices:
@@ -52,41 +42,6 @@ def _control(run: Run, part: Part, setting: Setting) -> Control:
     assert setting.tolerance is not None and part.sizes is not None
     floor = run.floor if run.noise.plain else min(_SCALED_FLOOR, 1e-3 * run.floor)
     return Control(setting.tolerance, floor, min(floor, _SEED), part.sizes, setting.most)
-
-
-class Rebound:
-    """The limit sweep for a model that is bound anew at every point, since it first has to settle."""
-
-    def __init__(self, run: Run, index: int, variables: Variables, *_: Any) -> None:
-        self._run, self._index, self._variables, self._plans = run, index, variables, dict[Any, LimitPlan]()
-
-    def squares(self, x: Floats, setting: Setting) -> Squares:
-        run, part, variables = self._run, setting.parts[self._index], self._variables
-        with variables.at(x, gradients=True) as leaves:
-            try:
-                problem = run.system().for_limit().problem(part.grid, None, run.observations(part.grid))
-            except StartError as error:
-                raise UnsolvableError(str(error)) from None
-            tensors = tensors_of(problem)
-            entries = np.flatnonzero(
-                np.repeat([own.requires_grad for own in tensors], [own.numel() for own in tensors])
-            )
-            cells = [cell for own in tensors if own.requires_grad for cell in own.reshape(-1)]
-            slopes = np.array([gradient(cell, leaves, keep_graph=True) for cell in cells]).reshape(-1, len(x))
-        rows, columns = np.nonzero(slopes)
-        key = form_of(problem, tensors), part.grid.times.tobytes(), entries[rows].tobytes(), columns.tobytes()
-        if (plan := self._plans.get(key)) is None:
-            plan = self._plans[key] = LimitPlan(problem, (entries[rows], columns), len(x))
-        found = plan.squares(
-            flattened(tensors),
-            slopes[rows, columns],
-            np.hypot(x, variables.typical),
-            _control(run, part, setting),
-        )
-        found.offset = (
-            0.0 if run.noise.plain or run.scoring else run.rescaling().expand(plan.shape).sum().item()
-        )
-        return run.scored(found, part.grid)
 
 
 class Taped:
@@ -125,18 +80,24 @@ class Taped:
             }  # type: ignore[union-attr]
             traced = [i for i, tensor in enumerate(tensors) if id(tensor) not in still]
 
+            self._rest = Equilibrium(run, variables, x) if run.settles else None
+
             def numbers(vector: Tensor) -> Tensor:
+                """Of the variables, and then any equilibrium."""
                 with variables.reading(vector):
-                    y0, doses, *_ = read_start(run.prior, run.t0, without=without)
+                    y0 = self._rest and after_settling(
+                        run.prior, run.t0, vector[len(x) :].reshape(self._rest.shape)
+                    )
+                    y0, doses, *_ = read_start(run.prior, run.t0, y0, without)
                     functions: dict[str, Any] = {
-                        name: _retraced(getattr(system, name)) for name in ("field", "observable")
+                        name: retraced(getattr(system, name)) for name in ("field", "observable")
                     }
                     now = tensors_of(
                         problem_of(replace(system, y0=y0.expand(system.y0.shape), doses=doses, **functions))
                     )
                     return torch.cat([now[i].reshape(-1) for i in traced])
 
-            self._numbers = TapedMap(numbers, x)
+            self._numbers = TapedMap(numbers, np.append(x, self._rest.first) if self._rest else x)
         self._flat, ends = flattened(tensors), list(accumulate((part.numel() for part in tensors), initial=0))
         self._places = np.concatenate([np.arange(ends[i], ends[i + 1]) for i in traced])
         self._diffusion = slice(ends[1])
@@ -162,14 +123,18 @@ class Taped:
             problem = self._system.problem(
                 part.grid, self._problem.diffusion, seen._replace(nodes=_nodes(run, part.grid))
             )
-            entries, variables = self._numbers.moving
+            entries, variables = (
+                self._rest.composed(self._numbers.moving) if self._rest else self._numbers.moving
+            )
             plan = LimitPlan(problem, (self._places[entries], variables), len(x))
             found = self._limits[key] = plan, self._offset(plan.shape)
         flat = self._flat.copy()
-        flat[self._places], slopes = self._numbers.with_slopes(x)
-        squares = found[0].squares(
-            flat, slopes, np.hypot(x, self._variables.typical), _control(run, part, setting)
-        )
+        reach, control = np.hypot(x, self._variables.typical), _control(run, part, setting)
+        if self._rest is None:
+            flat[self._places], slopes = self._numbers.with_slopes(x)
+        else:
+            flat[self._places], slopes = self._rest.through(self._numbers, x, reach, control)
+        squares = found[0].squares(flat, slopes, reach, control)
         squares.offset = found[1]
         return run.scored(squares, part.grid)
 

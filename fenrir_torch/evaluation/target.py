@@ -167,11 +167,10 @@ class Target:
         eager = Eager(self.variables, self.level, run, index)
         if setting.criterion == "dalton" or run.backend.name != "compiled":
             return eager
-        from fenrir_torch.evaluation.taped import Rebound, Taped  # Numba is slow to import
+        from fenrir_torch.evaluation.taped import Taped  # Numba is slow to import
 
         try:
-            kind: Any = Rebound if run.settles else Taped
-            self._terms[key] = kind(run, index, self.variables, self.leveled, x, setting)
+            self._terms[key] = Taped(run, index, self.variables, self.leveled, x, setting)
         except Unsupported:
             self._terms[key] = eager
         except (StartError, torch.linalg.LinAlgError):  # it may be traced at another point

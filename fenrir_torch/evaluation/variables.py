@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from fenrir_torch.evaluation.columns import UNFITTED, noise_of
-from fenrir_torch.parameters import Param
+from fenrir_torch.parameters import Labelled, Param
 from fenrir_torch.problem.observations import is_covariance
 from fenrir_torch.quantities import determine, estimated, held, read, slots
 from fenrir_torch.support.arrays import Floats, Mask
@@ -60,6 +60,9 @@ def named_quantities(runs: Mapping[str, nn.Module], owner: nn.Module | None = No
         found.setdefault(id(quantity), (name, quantity, dict.fromkeys(runs)))
     named: dict[str, Named] = {}
     for name, quantity, users in found.values():
+        if isinstance(quantity, Labelled):
+            named[quantity.label] = (quantity.label, "noise" if quantity.deviation else "model", quantity)
+            continue
         label = name if len(users) == len(runs) else f"{name}[{','.join(users)}]"
         label = f"likelihood.{label}" if label in named else label
         named[label] = (label, _role(name, [noises.get(id(quantity), "")]), quantity)
@@ -84,9 +87,15 @@ class Variables:
                 Variable(name, role, quantity, tuple(shape), slice(size, size := size + shape.numel()))
             )
         self._roles = np.array([item.role for item in self.items for _ in range(math.prod(item.shape))], str)
+        # To which each has to be raised to give a variance, if it is one of the noise's.
+        self.powers = np.repeat(
+            [1.0 + getattr(item.quantity, "deviation", False) for item in self.items],
+            [math.prod(item.shape) for item in self.items],
+        )
         self.start = _flat(*(read(item.quantity) for item in self.items))
         guess = _flat(*(x.start if isinstance(x := item.quantity, Param) else x for item in self.items))
         self.lower, self.upper = self._bounds("lower", -math.inf), self._bounds("upper", math.inf)
+        self.start = self.clip(self.start)
         self._limit()
         # A value that an earlier fit left on a bound says nothing about its scale.
         stuck = self._clearance(self.start) <= 1e-6 * self._clearance(guess) + 1e-200
@@ -203,7 +212,10 @@ class Variables:
     def reading(self, vector: Tensor) -> Iterator[None]:
         """Let the model read slices of one tensor, so that its use of them can be traced."""
         slices = {id(item.quantity): vector[item.place].reshape(item.shape) for item in self.items}
-        places = [(holder, key) for holder, key in slots(self.owner) if id(holder[key]) in slices]
+        bare = any(isinstance(item.quantity, Tensor) for item in self.items)
+        places = [
+            (holder, key) for holder, key in (slots(self.owner) if bare else ()) if id(holder[key]) in slices
+        ]
         with self._trying(list(slices.values())), swapped(places, [slices[id(h[key])] for h, key in places]):
             yield
 

@@ -121,7 +121,7 @@ class Corrections:
     def error(self, label: str) -> float:
         """That of a variance is for its unbiased estimate."""
         factor = self.by_label.get(label, (1.0,))[0]
-        return self._errors[label] * factor ** (1.5 if self.is_variance(label) else 0.5)
+        return self._errors[label] * factor ** (0.5 + self.is_variance(label) / self.power(label))
 
     def interval(self, label: str, level: float) -> tuple[float, float]:
         result, value, error = self.result, self._estimates[label], self._errors[label]
@@ -130,22 +130,31 @@ class Corrections:
             factor, freedom = self.by_label[label]
             if (pair := self._variances_beside(label)) is not None:
                 low, high = _covariance_interval(self._unbiased[label], pair, freedom, level)
-            elif label in self._of_noise and "dispersion" in label:  # its inverse is a variance
+            elif self._is_dispersion(label):  # its inverse is a variance
                 ends = _variance_interval(factor / value, 2 * (value / error) ** 2 / factor, level)
                 low, high = 1 / ends[1], 1 / ends[0] if ends[0] else math.inf
             elif self.is_variance(label):
-                count = 2 * (value / error) ** 2 / factor
-                low, high = _variance_interval(self._unbiased[label], count, level)
+                count = 2 * (value / error / (power := self.power(label))) ** 2 / factor
+                low, high = (
+                    x ** (1 / power) for x in _variance_interval(self._unbiased[label] ** power, count, level)
+                )
             else:
                 half = float(quantiles(freedom, level)) * self.error(label)
                 low, high = value - half, value + half
         return min(max(low, lower), upper), max(min(high, upper), lower)
 
+    def power(self, label: str) -> float:
+        return self.sources[self.source_of(label)].power
+
     def is_variance(self, label: str) -> bool:
+        """Or a standard deviation."""
         if label.partition("[")[0] == "diffusion":
             return self.result.bounds.get(label, (0.0,))[0] >= 0
-        variance = is_noise(label) or (label in self._of_noise and "dispersion" not in label)
+        variance = is_noise(label) or (label in self._of_noise and not self._is_dispersion(label))
         return variance and self._variances_beside(label) is None
+
+    def _is_dispersion(self, label: str) -> bool:
+        return label in self._of_noise and "dispersion" in label and self.power(label) == 1
 
     def _variances_beside(self, label: str) -> float | None:
         """For an entry off a covariance's diagonal, the product of the two deviations."""

@@ -57,6 +57,7 @@ class Source:
         places: among the result's labels, the model's values that it tells about.
         information: what it tells about those.
         unbiased: the noise's values without their bias, in the order of `labels`.
+        power: 2 if the noise's value is a standard deviation.
     """
 
     labels: tuple[str, ...]
@@ -65,6 +66,7 @@ class Source:
     places: tuple[int, ...] = field(default=(), repr=False)
     information: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     unbiased: tuple[float, ...] = ()
+    power: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)

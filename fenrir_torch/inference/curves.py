@@ -20,7 +20,7 @@ from fenrir_torch.evaluation.scoring import times_before
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.variables import gradient
-from fenrir_torch.noise import FAMILIES, Formula, Noise
+from fenrir_torch.noise import FAMILIES, Noise
 from fenrir_torch.objective import Objective
 from fenrir_torch.prior import checked_posterior
 from fenrir_torch.problem import Grid, Observations
@@ -179,7 +179,7 @@ class Curves:
 
     def _parameter(self) -> Tensor:
         run, (y, h) = self._run, self.natural.tensor_split([self.states], -1)
-        if Formula.name not in run.noise.names(h.shape[-1]):
+        if not any(family.by_formula for family in run.noise.families):
             a, b = parameters_of(self.likelihood, run.noise, h, None)
             return a + b * h * h
         rows = zip(h.new_tensor(run.times), y.unbind(-2), h.unbind(-2), strict=True)

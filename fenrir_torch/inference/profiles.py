@@ -136,10 +136,11 @@ class _Profiler:
         width, error = float(intervals.quantiles(freedom, self.level)), self.result.errors[label]
         if not 0 < freedom < math.inf:
             return width
-        if self.corrections.is_variance(label) and 3 * error < 2 * value:
-            ratio = self.corrections.interval(label, self.level)[sign > 0] / value
+        power = self.corrections.power(label)
+        if self.corrections.is_variance(label) and 3 * power * error < 2 * value:
+            ratio = (self.corrections.interval(label, self.level)[sign > 0] / value) ** power
             if 0 < ratio < math.inf:
-                excess = 2 * (value / error) ** 2 * (math.log(ratio) + 1 / ratio - 1)
+                excess = 2 * (value / error / power) ** 2 * (math.log(ratio) + 1 / ratio - 1)
                 return max(math.sqrt(excess) if sign * (ratio - 1) > 0 else 0.0, 0.1)
         return math.sqrt(factor * freedom * math.log1p(width**2 / freedom))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.errors import ignoring, warn
-from fenrir_torch.evaluation.priors import PriorsByName, check_priors
+from fenrir_torch.evaluation.priors import PriorsByName, check_priors, in_natural_units
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference.fitted import Fitted
 from fenrir_torch.inference.potential import Potential
@@ -70,7 +70,7 @@ def sample(
     arviz, nuts = _extras()
     from tqdm.auto import tqdm
 
-    potential = Potential(Fitted(likelihood, t, u, result, priors), result)
+    potential = Potential(Fitted(likelihood, t, u, result, priors and in_natural_units(priors)), result)
     points, diverging = np.empty((chains, draws, len(potential.labels))), np.zeros((chains, draws), bool)
     quiet = None if progress is None else not progress
     with tqdm(total=chains * (warmup + draws), unit="draw", disable=quiet) as bar:

@@ -3,16 +3,20 @@
 import sys
 
 from fenrir_torch.io.fits.saved_fits import SavedFit, load_fit, load_result, save_fit
-from fenrir_torch.io.model_files.loading import load_model, parse_model
+from fenrir_torch.io.model_files.loading import load_model, load_sbml, parse_model
+from fenrir_torch.io.petab.loading import PetabProblem, load_petab
 from fenrir_torch.io.tables import Table
 from fenrir_torch.io.tables.reader import read_table
 
 __all__ = [
+    "PetabProblem",
     "SavedFit",
     "Table",
     "load_fit",
     "load_model",
+    "load_petab",
     "load_result",
+    "load_sbml",
     "parse_model",
     "read_table",
     "save_fit",

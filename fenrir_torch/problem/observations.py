@@ -56,20 +56,22 @@ def check_matrix(matrix: Tensor | None, columns: int, count: int, what: str) -> 
 
 
 def known_variances(point_var: Tensor, table: Tensor) -> Tensor:
-    """Checked against the table, and 1 where a value is missing."""
+    """In the table's shape, and 1 where a value is missing. It looks at no value, so it can be traced."""
     known = point_var.unsqueeze(-1) if point_var.ndim == 1 and table.shape[-1] == 1 else point_var
     if known.shape[-2:] != table.shape[-2:]:
         raise ValueError(
             f"point_var must have one variance for each value of u, shape {tuple(table.shape[-2:])}, "
             f"got {tuple(point_var.shape)}"
         )
-    known = torch.where(table.isnan(), 1.0, known)
+    return torch.where(table.isnan(), 1.0, known)
+
+
+def check_known(known: Tensor) -> None:
     if len(bad := (~((known > 0) & known.isfinite())).nonzero()):
         raise ValueError(
             f"point_var must be positive and finite wherever u has a value, "
             f"but point_var{bad[0].tolist()} is {brief(known[tuple(bad[0])])}"
         )
-    return known
 
 
 def is_covariance(noise: Tensor) -> bool:

@@ -19,6 +19,7 @@ from fenrir_torch.events import (
     dose_times,
     with_states,
 )
+from fenrir_torch.parameters import Param
 from fenrir_torch.quantities import Quantities, read
 from fenrir_torch.support.arrays import Field
 from fenrir_torch.support.checks import as_float64, brief
@@ -122,6 +123,19 @@ def held_still(prior: Quantities, steady: SteadyState, t0: float) -> Field:
                 twin, name, (lambda _, x=number: x) if isinstance(getattr(prior, name), Input) else number
             )
     return _of(prior, lambda t, y: twin.vector_field(t.new_full((), t0), y) + 0 * y)
+
+
+def after_settling(prior: Quantities, t0: float, y: Tensor) -> Tensor:
+    """The state at t0, from that at the equilibrium."""
+    values = {
+        state: getattr(prior, x)
+        if isinstance(x, str)
+        else x(y.new_full((), t0), y)
+        if callable(x) and not isinstance(x, Param)
+        else x
+        for state, x in prior.starting_equilibrium().set.items()
+    }
+    return with_states(y, values, prior.state_names, "a steady state's")
 
 
 class Use(NamedTuple):

@@ -87,6 +87,7 @@ class System:
     moments: Sequence[Moments]
     sweeping: Sweeping | None  # if it can be traced
     resets: bool  # it has events
+    unwieldy: bool  # it is too large for the filter to be worth its cost
     jumps: bool  # the field jumps at a threshold of the state
     thresholds: bool  # the field may change formula by the state
     entangled: bool  # its Jacobian may be far from sparse
@@ -107,9 +108,13 @@ class System:
 
     def in_limit(self, end: float) -> bool:
         """Whether up to then it is more than the filters take, so that the limit sweep stands in."""
-        if self.follows or self.sweeping is None or not (self.resets or self.jumps or self.endless):
+        if (
+            self.follows
+            or self.sweeping is None
+            or not (self.resets or self.jumps or self.endless or self.unwieldy)
+        ):
             return False
-        if not (self.resets or self.endless or end in self._triggered):
+        if not (self.resets or self.endless or self.unwieldy or end in self._triggered):
             problem = self.for_limit().problem(self.grid(np.array([end]), np.inf), None)
             self._triggered[end] = self.sweeping.triggers(problem)
         return self._triggered.get(end, True)

@@ -17,7 +17,7 @@ from fenrir_torch.problem import NumericField, Problem
 from fenrir_torch.problem.limit import Arrival, Control, Flight
 from fenrir_torch.problem.mesh import at_ends, neighbourhood
 from fenrir_torch.problem.system import System
-from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.arrays import Floats, magnitudes
 
 _MOST_STEPS = 100_000
 _DEEPER = np.array([1.0, 1e-4, 1e-8])
@@ -65,8 +65,8 @@ def fly(system: System, end: float, most: int, rough: bool = False) -> Pilot | N
 
 def flown(system: System, end: float, most: int, rough: bool = False) -> list[Flight]:
     """Each member of the batch, as far as it gets."""
-    y0, solve = system.y0.numpy(force=True), _solver(system, end)
-    sizes = usable(np.abs(y0).reshape(-1, y0.shape[-1]).max(0))
+    y0, solve = magnitudes(system.y0), _solver(system, end)
+    sizes = usable(y0.reshape(-1, y0.shape[-1]).max(0))
     if rough or (y0 == 0).any():  # to find the sizes, it must resolve states far below the initial ones
         for seed in (1e-9, 1.0, 1e12) if (y0 == 0).any() else (1e-9,):  # but not the rounding in their slopes
             flights = solve(Control(1e-3, system.floor, seed, sizes, most))
@@ -82,7 +82,7 @@ def flown(system: System, end: float, most: int, rough: bool = False) -> list[Fl
 def _sizes(system: System, end: float, flights: list[Flight]) -> tuple[Floats, Floats]:
     """The largest values, and the sizes. A state whose terms cancel has the size that one would give."""
     largest, shape = np.max([flight.largest for flight in flights], 0), system.y0.shape
-    sizes, empty = largest.copy(), (system.y0.numpy(force=True) == 0).reshape(-1, len(largest)).all(0)
+    sizes, empty = largest.copy(), (magnitudes(system.y0) == 0).reshape(-1, len(largest)).all(0)
     if not empty.any():
         return largest, usable(sizes)
     field, span = system.numeric_field(), end - system.t0

@@ -52,3 +52,8 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
             yield from tensors_in(item)
     elif isinstance(value, slice):
         yield from tensors_in((value.start, value.stop, value.step))
+
+
+def magnitudes(x: Tensor) -> Floats:
+    """What is as good as 0 is 0: a `Param` on that bound is only very close to it."""
+    return np.where((sizes := np.abs(x.numpy(force=True))) < 1e-130, 0.0, sizes)

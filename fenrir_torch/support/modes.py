@@ -1,13 +1,14 @@
 """Which of torch's modes of differentiation are in force, and getting out of those that forbid it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 under_transform = torch._C._are_functorch_transforms_active
 is_transformed = torch._C._functorch.is_functorch_wrapped_tensor
@@ -28,17 +29,32 @@ def pulled_back(
     return torch.autograd.grad(total, inputs, create_graph=keep_graph, materialize_grads=True)
 
 
-def has_strangers(value: Tensor, leaves: Sequence[Tensor]) -> bool:
-    """Whether `value` depends on a trainable tensor that is not among the leaves."""
-    known, seen, pending = {id(leaf) for leaf in leaves}, set(), [value.grad_fn]
+def _leaves_behind(value: Tensor) -> Iterator[Tensor]:
+    seen, pending = set(), [value.grad_fn]
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            if hasattr(node, "variable") and id(node.variable) not in known:
-                return True
+            if hasattr(node, "variable"):
+                yield node.variable
             pending.extend(parent for parent, _ in node.next_functions)
-    return False
+
+
+def has_strangers(value: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether `value` depends on a trainable tensor that is not among the leaves."""
+    known = {id(leaf) for leaf in leaves}
+    return any(id(leaf) not in known for leaf in _leaves_behind(value))
+
+
+def ways_to_move(vector: Tensor) -> Tensor:
+    """Its derivatives by all the trainable numbers behind it, a column for each."""
+    rows = torch.eye(len(vector), dtype=vector.dtype)
+    found = torch.autograd.grad(
+        vector, [*_leaves_behind(vector)], rows, retain_graph=True, is_grads_batched=True, allow_unused=True
+    )
+    return torch.cat(
+        [rows[:, :0], *(own.reshape(len(vector), -1).double() for own in found if own is not None)], -1
+    )
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -112,3 +128,20 @@ def make_ordinary(tensors: Iterable[Tensor]) -> None:
                 twin = tensor.detach().clone()
                 twin = nn.Parameter(twin, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else twin
                 torch.utils.swap_tensors(tensor, twin)
+
+
+def unobserved() -> AbstractContextManager[Any]:
+    """In here no `TorchFunctionMode` sees the calls."""
+    return cast(AbstractContextManager[Any], torch._C.DisableTorchFunction())
+
+
+class Whole(ABC):
+    """A pure function of tensors and numbers that the tracer notes as one call, and looks into only once."""
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        if has_torch_function(arguments):
+            return cast(Tensor, handle_torch_function(self, arguments, *arguments))
+        return self.compute(*arguments)
+
+    @abstractmethod
+    def compute(self, *arguments: Any) -> Tensor: ...

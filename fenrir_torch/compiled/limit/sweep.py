@@ -122,7 +122,7 @@ def _integrate(
     correction, before, lu = at(y, n), at(y, 2 * n), pointer(scratch.factors)
     start, span, whole = ends[0], ends[1] - ends[0], plan.times[-1] - plan.times[0]
     earliest, latest = start + plan.nudges[node], ends[1] - plan.nudges[last]
-    longest, first = max(whole, span) / _LEAST_STEPS, 1e-3 * whole
+    longest, first = (whole / _LEAST_STEPS, 1e-3 * whole) if node < last else (span / 4, 1e-3 * span)
     now, h, q, wait, failures, timid = 0.0, 0.0, 1, 2, 3, 0
     while now < span:
         if failures >= 3:  # the history is of no use, or there is none
@@ -281,7 +281,7 @@ def sweep(
             jump += 1
         for i in range(d if restart == 0 else 0):
             norm.largest[i] = abs(z[i * width])
-            norm.least[i] = max(seed * scratch.sizes[i] if z[i * width] == 0 else 0.0, _SMALLEST)
+            norm.least[i] = max(seed * scratch.sizes[i] if norm.largest[i] < _SMALLEST else 0.0, _SMALLEST)
         if restart == 0 and len(modes.stateful):
             events.settle(task, time - nudge, z, False)
         if not _at_restart(task, time + nudge, z, restart == 0, tangents, counts):

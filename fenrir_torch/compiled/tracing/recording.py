@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from fenrir_torch.compiled.tracing.calls import Traits, traits
 from fenrir_torch.compiled.tracing.trace import Encoded, Step, Trace, encode_constant
 from fenrir_torch.support.arrays import Field, tensors_in
-from fenrir_torch.support.modes import under_transform
+from fenrir_torch.support.modes import Whole, under_transform, unobserved
 
 
 class Unsupported(Exception):
@@ -148,7 +148,7 @@ class _Recorder(TorchFunctionMode):
         keywords = tuple((name, self.encode(value)) for name, value in kwargs.items()) if kwargs else ()
         step = func, tuple(map(self.encode, args)), keywords
         try:
-            result = func(*args, **kwargs)
+            result = _quickly(func, args) if isinstance(func, Whole) else func(*args, **kwargs)
         except Exception:  # if the field catches this, it may have branched on a value
             self._refuse(f"{call.name}, whose failure was caught")
             raise
@@ -235,6 +235,12 @@ class _Recorder(TorchFunctionMode):
         self.steps.append((torch.clone, (self.encode(contents),), ()))
         self._buffers[_memory(owner)] = owner, len(self._slots)
         self._slots.append(owner)
+
+
+def _quickly(function: Whole, args: Any) -> Tensor:
+    """Only its value is needed, and not by a recorder further out."""
+    with unobserved(), torch.no_grad():
+        return function.compute(*args)
 
 
 def _memory(tensor: Tensor) -> int:

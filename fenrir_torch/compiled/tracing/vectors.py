@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,13 +10,24 @@ from torch import Tensor
 
 from fenrir_torch.compiled.tracing import calculus
 from fenrir_torch.compiled.tracing.graph import Function
-from fenrir_torch.compiled.tracing.program import graphs, translate
+from fenrir_torch.compiled.tracing.program import Traced, graphs, translate
 from fenrir_torch.compiled.tracing.recording import Unsupported, record
 from fenrir_torch.compiled.tracing.tape import Tape, assemble, loaded, run, run_adjoint
 from fenrir_torch.support.arrays import Floats, Indices
 
 
-@lru_cache(maxsize=64)
+def retraced(traced: Any) -> Any:
+    """The same tapes, with the inputs that the function reads now."""
+    if traced is None:
+        return None
+    old = traced.recording
+    new = record(old.field, old.t, old.y)
+    if new.key != old.key:
+        raise Unsupported("a branch on a parameter")
+    return Traced(new, new.inputs, traced.translation)
+
+
+@lru_cache(maxsize=512)
 def _derived(graph: Function) -> tuple[tuple[Indices, Indices], Tape]:
     with graphs:
         rows = calculus.sparse_jacobian(graph.outputs, graph.y)

@@ -40,14 +40,17 @@ class Regression:
         """Each variance gets one step of restricted maximum likelihood, which for a lone one is exact."""
         x, found, known = self._shape.x, [], np.ones(len(self._all.variances))
         for members in self._noises():
-            shares = np.abs(self._all.spreads[:, members] @ x[members] / self._all.variances).clip(max=1)
+            power = float(self._target.variables.powers[members[0]])
+            shares = np.abs(self._all.spreads[:, members] @ x[members] / (power * self._all.variances)).clip(
+                max=1
+            )
             rows = np.flatnonzero(shares)
             known, shares, design = known - shares, shares[rows], self._design[rows]
             own = np.flatnonzero(np.ones(len(rows)) @ abs(design))
             design = dense(design[:, own])
             leverages = (design @ self._inverse[np.ix_(own, own)] * design).sum(1).clip(0, 1)
             # What a prior tells about the variance counts as so many residuals more.
-            prior = max(2 * x[members] @ self._prior[np.ix_(members, members)] @ x[members], 0.0)
+            prior = max(2 * x[members] @ self._prior[np.ix_(members, members)] @ x[members] / power**2, 0.0)
             if (freedom := shares**2 @ (1 - leverages) + prior) <= 1e-6 * (shares @ shares):
                 freedom, inflation = 0.0, 1.0
             else:
@@ -55,7 +58,9 @@ class Regression:
                 freedom = (inflation * shares / (1 + (inflation - 1) * shares)) ** 2 @ (1 - leverages) + prior
             told = tuple(self._places[own].tolist()), as_rows(_gram(scaled_rows(design, np.sqrt(shares))))
             lack = self._fitted_away(members, rows)
-            unbiased = inflation * x[members] if lack is None else x[members] + inflation * lack
+            unbiased = (
+                inflation ** (1 / power) * x[members] if lack is None else x[members] + inflation * lack
+            )
             names = tuple(labels[i] for i in members)
             found.append(
                 Source(
@@ -64,6 +69,7 @@ class Regression:
                     float(inflation),
                     *told,
                     tuple(unbiased.tolist()),
+                    power,
                 )
             )
         rest = _gram(scaled_rows(self._design, np.sqrt(np.where(known > 1e-6, known, 0.0))))

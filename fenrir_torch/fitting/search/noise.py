@@ -120,4 +120,8 @@ def _matched(objective: Objective, x: Floats, squares: list[Floats]) -> Floats:
         ):  # a covariance keeps its shape
             counts, sums = (np.full(len(x), (x * part)[noise].sum()) for part in (counts, sums))
         factors = sums / counts
-        return variables.clip(np.where(noise & np.isfinite(factors), x * np.maximum(factors, 1e-30), x))
+        return variables.clip(
+            np.where(
+                noise & np.isfinite(factors), x * np.maximum(factors, 1e-30) ** (1 / variables.powers), x
+            )
+        )

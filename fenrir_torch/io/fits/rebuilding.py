@@ -12,7 +12,9 @@ from fenrir_torch.events import Dose, Doses, Input
 from fenrir_torch.fitting.description import Description, Estimate
 from fenrir_torch.io import extensions
 from fenrir_torch.io.model_files.file_prior import FilePrior, ObservedFilePrior
-from fenrir_torch.io.model_files.loading import parse_model
+from fenrir_torch.io.model_files.loading import parse_model, parse_sbml
+from fenrir_torch.io.petab.likelihoods import PetabLikelihood
+from fenrir_torch.io.petab.loading import from_files
 from fenrir_torch.joint import JointLikelihood, Likelihood
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.parameters import Param
@@ -25,6 +27,8 @@ _READY = {name: getattr(models, name) for name in models.__all__}
 def origin(whole: Likelihood, run: FenrirLikelihood, described: dict[str, Any]) -> dict[str, Any]:
     """Where a run's code comes from."""
     kind = type(run.prior)
+    if type(whole) is PetabLikelihood:
+        return {"petab": True}
     if whole is not run and type(whole) is not JointLikelihood:
         return {"own": type(whole).__name__}
     if type(run) in (FenrirLikelihood, extensions.Selection) and not _has_code(described):
@@ -46,6 +50,8 @@ def _has_code(value: Any) -> bool:
 def rebuild(model: dict[str, Any], pattern: PhysicsPrior | None) -> Likelihood:
     """The likelihood, from the library's own classes or from copies of `pattern`."""
     builder = _Builder(model["estimates"])
+    if "petab" in model:
+        return from_files(model["petab"]).likelihood
     runs = {run["name"]: builder.run(run, pattern) for run in model["runs"]}
     return JointLikelihood(runs) if model["joint"] else runs[""]
 
@@ -58,8 +64,11 @@ class _Builder:
         attributes = dict(saved["prior"])
         source = attributes.pop("model file", None)
         doses, inputs = attributes.pop("added doses", None), attributes.pop("added inputs", {"mapping": {}})
+        observed = attributes.pop("chosen to observe", None)
         if pattern is not None:
             prior = copy.deepcopy(pattern)
+        elif observed:
+            prior = parse_sbml(source, "model", observed)
         else:
             prior = _READY[saved["origin"]["ready_made"]]() if source is None else parse_model(source)
         self.fill(prior, attributes)

@@ -24,6 +24,8 @@ from fenrir_torch.fitting.description import slopes as slopes_of
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.checkpoint import UNFINISHED
 from fenrir_torch.io.fits import rebuilding
+from fenrir_torch.io.model_files.file_prior import FilePrior
+from fenrir_torch.io.petab.likelihoods import PetabLikelihood
 from fenrir_torch.joint import JointLikelihood, Likelihood, data_in, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.objective import Objective, target_of
@@ -102,7 +104,8 @@ def save_fit(
             "save a fit before changing the model"
         )
     content = dataclasses.asdict(result) | {
-        "model": {"joint": joint, "runs": described.runs, "estimates": described.estimates},
+        "model": {"joint": joint, "runs": described.runs, "estimates": described.estimates}
+        | ({"petab": likelihood.files} if isinstance(likelihood, PetabLikelihood) else {}),
         "data": [{"t": times, "u": table} for times, table in data],
         "saved_with": {
             "version": version("fenrir-torch"),
@@ -120,6 +123,8 @@ def save_fit(
 def _format(result: FitResult, runs: dict[str, FenrirLikelihood], data: list[Any]) -> int:
     """2 for what a reader of format 1 would take for another model."""
     for run, (t, u) in zip(runs.values(), data, strict=True):
+        if isinstance(run.prior, FilePrior) and run.prior.source_text.lstrip().startswith("<"):  # SBML
+            return 2
         bound, doses = Run(run, t, u).settled(), run.prior.scheduled_doses()
         if bound.scoring or bound.moving or bound.settles or any(dose.duration is not None for dose in doses):
             return 2

@@ -1,6 +1,6 @@
 """The `PhysicsPrior` that a model file describes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from fenrir_torch.events import Dose, Event, Input, SteadyState, with_states
 from fenrir_torch.io.model_files.expressions import Step, nearest
-from fenrir_torch.io.model_files.operations import READ, Value, as_tensor, evaluate
+from fenrir_torch.io.model_files.hoisting import hoisted
+from fenrir_torch.io.model_files.operations import READ, Value, as_tensor, evaluate, stacked
 from fenrir_torch.io.model_files.schema import (
     Assignments,
     Estimate,
@@ -30,20 +31,24 @@ class FilePrior(PhysicsPrior):
     solver's step, beside a parameter `prior["step"]`.
     """
 
-    def __init__(self, schema: Schema) -> None:
+    def __init__(self, schema: Schema, shared: Mapping[str, Param] | None = None) -> None:
         super().__init__(t0=schema.t0, switches=schema.switches)
         self.schema = schema
         self.state_names = tuple(schema.states)
         self.observable_names = tuple(schema.observed) or None
+        if schema.unwieldy:
+            self._unwieldy = True
         if any(schema.changes):
             self.observable_changes = schema.changes
         if schema.noises:
             self.observable_noise = schema.noises
-        taken = [name for name in schema.quantities if hasattr(self, name) or name.startswith("fitted_")]
+        taken = [
+            name for name in schema.quantities if hasattr(self, name) or name.startswith(("fitted_", "_"))
+        ]
         self._aside: dict[str, Any] = dict.fromkeys(taken)
         for name, quantity in schema.quantities.items():
             if isinstance(quantity, Estimate):
-                self[name] = quantity.param()
+                self[name] = quantity.param() if shared is None else shared[name]
             else:
                 self[name] = quantity.input() if isinstance(quantity, Tabulated) else quantity
 
@@ -94,7 +99,8 @@ class FilePrior(PhysicsPrior):
 
     def __described__(self) -> dict[str, Any]:
         aside = {f"[{name}]": value for name, value in self._aside.items()}
-        return aside | {"schema": ..., "model file": self.source_text}
+        chosen = {"chosen to observe": self.schema.observed} if self.schema.chosen else {}
+        return aside | chosen | {"schema": ..., "model file": self.source_text}
 
     def _require_known(self, name: str) -> None:
         if name not in self.schema.quantities:
@@ -112,7 +118,7 @@ class FilePrior(PhysicsPrior):
         values = self._evaluate(self.schema.initial, {})
         # The states carry the batch, even of a parameter that only an observable reads.
         others = [x for name in self.schema.observables.quantities if isinstance(x := self[name], Tensor)]
-        return _stacked(values, others, next(self.parameters(), torch.empty(0)).device)
+        return stacked(values, others, next(self.parameters(), torch.empty(0)).device)
 
     def scheduled_doses(self) -> Sequence[Dose]:
         amounts = (as_tensor(x).unsqueeze(-1) for x in self._evaluate(self.schema.amounts, {}))
@@ -153,9 +159,12 @@ class FilePrior(PhysicsPrior):
         return all(state in names and self.is_estimated(names[state]) for state in self.schema.states)
 
     def _at(self, formulas: Formulas, t: Tensor, y: Tensor) -> Tensor:
+        if not any(isinstance(module, Input) for module in self._modules.values()):
+            constants, varying = hoisted(formulas, tuple(self.schema.states))
+            return varying(t, y, *self._evaluate(constants, {}))
         states = y.unbind(-1)
         values = self._evaluate(formulas, {"t": t, **dict(zip(self.schema.states, states, strict=True))})
-        return _stacked(values, states[:1], y.device)
+        return stacked(values, states[:1], y.device)
 
     def _evaluate(self, formulas: Formulas, values: dict[str, Value]) -> list[Value]:
         for name in formulas.quantities:
@@ -178,8 +187,3 @@ class ObservedFilePrior(FilePrior):
 
     def observable(self, t: Tensor, y: Tensor) -> Tensor:
         return self._at(self.schema.observables, t, y)
-
-
-def _stacked(values: list[Value], shapes: Sequence[Tensor], device: torch.device) -> Tensor:
-    tensors = torch.broadcast_tensors(*(as_tensor(value, device) for value in values), *shapes)
-    return torch.stack(tensors[: len(values)], -1)

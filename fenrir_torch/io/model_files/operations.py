@@ -1,7 +1,8 @@
 """All that a formula can do, and its evaluation on numbers and tensors."""
 
+import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -42,6 +43,18 @@ FUNCTIONS = {
     "where": Builtin("condition, then, otherwise", lambda test, a, b: torch.where(test != 0, a, b)),
     "pulse": Builtin("t, start, end", lambda t, start, end: ((t >= start) & (t < end)).double()),
 }
+
+
+def _factorial(x: Tensor) -> Tensor:
+    """By Stirling's series at x + 12, which the compiled backend can run."""
+    z = x + 12
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * z * z)) / (z * z)) / (z * z)) / z
+    gamma = ((z - 0.5) * z.log() - z + math.log(2 * math.pi) / 2 + series).exp()
+    for k in range(1, 12):
+        gamma = gamma / (x + k)
+    return torch.where(x == x.floor(), gamma.round(), gamma)
+
+
 _TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -52,6 +65,12 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 _ON_TENSORS: dict[str, Callable[..., Tensor]] = {
     "/": operator.truediv,
     "^": operator.pow,
+    # These five serve SBML and PEtab.
+    "==": _comparison(operator.eq),
+    "!=": _comparison(operator.ne),
+    "remainder of": torch.fmod,
+    "factorial of": _factorial,
+    "setting of": lambda x: x,
     **{name: function.apply for name, function in FUNCTIONS.items()},
     **{sign: _comparison(test) for sign, test in _TESTS.items()},
     **{f"{a} {b}": _comparison(_TESTS[a], _TESTS[b]) for a in _TESTS for b in _TESTS},
@@ -79,8 +98,15 @@ def as_tensor(value: Value, device: torch.device | None = None) -> Tensor:
 def _apply(name: str, operands: list[Value]) -> Value:
     if name in _ARITHMETIC:
         return _ARITHMETIC[name](*operands)
+    if name == "setting of":  # a tensor, so that runs which differ in it have one trace
+        return as_tensor(operands[0])
     if name == "^" and isinstance(operands[0], Tensor):
         return operands[0] ** operands[1]
     # Python would raise at 1/0, and make (-1)^0.5 complex.
     result = _ON_TENSORS[name](*map(as_tensor, operands))
     return result if any(isinstance(operand, Tensor) for operand in operands) else result.item()
+
+
+def stacked(values: Sequence[Value], shapes: Sequence[Tensor], device: torch.device) -> Tensor:
+    tensors = torch.broadcast_tensors(*(as_tensor(value, device) for value in values), *shapes)
+    return torch.stack(tensors[: len(values)], -1)

@@ -72,7 +72,7 @@ class Item:
         return found
 
 
-def read_outline(text: str, source: str) -> Item:
+def read_outline(text: str, source: str, what: str = "a model file") -> Item:
     import yaml  # type: ignore[import-untyped]
 
     try:
@@ -84,8 +84,9 @@ def read_outline(text: str, source: str) -> Item:
             if isinstance(event, yaml.NodeEvent | yaml.CollectionEndEvent)
         )
         if (first := next(events, None)) is None:
-            raise ValueError(f"{source} is empty; a model file needs equations and initial")
-        root = _node(first, events, Item("", source, first.start_mark.line + 1, "a model file"), 0)
+            needs = "equations and initial" if what == "a model file" else "a list of its files"
+            raise ValueError(f"{source} is empty; {what} needs {needs}")
+        root = _node(first, events, Item("", source, first.start_mark.line + 1, what), 0)
         for more in events:
             if getattr(more, "value", None) != "":
                 raise ValueError(f"{source}, line {more.start_mark.line + 1}: a file holds only one model")

@@ -26,7 +26,7 @@ from fenrir_torch.io.model_files.schema import (
     Tabulated,
     check_estimable,
 )
-from fenrir_torch.noise import FAMILIES, Formula
+from fenrir_torch.noise import Formula, nameable
 
 MAX_STATES = 100
 MAX_DOSES = 10_000
@@ -302,7 +302,7 @@ class _Reader:
             raise nodes[name].error(f"{name[:50]!r} is not observed{nearest(name, schema.observed)}")
         for name, value in zip(schema.observed, schema.observables.results, strict=True):
             text = nodes[name].text() if name in nodes else "gaussian"
-            if text in FAMILIES and text not in (*self.declared, Formula.name):
+            if text in nameable() and text not in self.declared:
                 schema.noises, results = (*schema.noises, text), [*results, (Step(number=1.0),)]
                 continue
             own = [x for x in (name, "h") if x not in self.declared]

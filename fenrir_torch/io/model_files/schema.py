@@ -40,6 +40,9 @@ class Formulas(NamedTuple):
     quantities: tuple[str, ...] = ()
     definitions: tuple[tuple[str, Expression], ...] = ()
 
+    def __deepcopy__(self, _: Any) -> "Formulas":
+        return self
+
 
 _NONE = Formulas()
 
@@ -79,6 +82,8 @@ class Schema:
     changes: tuple[bool, ...] = ()  # for each that is observed
     noises: tuple[str, ...] = ()
     deviations: Formulas = _NONE
+    chosen: bool = False  # what is observed is not in the text
+    unwieldy: bool = False  # see `System`
 
     def constant_parts(self) -> list[Formulas]:
         """Those that may depend on parameters alone."""

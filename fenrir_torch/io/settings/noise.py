@@ -10,7 +10,7 @@ from fenrir_torch import FenrirLikelihood, Param, PhysicsPrior
 from fenrir_torch.io.extensions import Selection
 from fenrir_torch.io.settings.observations import Dataset, by_column
 from fenrir_torch.io.settings.quantities import build, is_number
-from fenrir_torch.noise import FAMILIES, Formula
+from fenrir_torch.noise import FAMILIES, nameable
 
 
 def build_likelihood(
@@ -23,7 +23,7 @@ def build_likelihood(
 ) -> FenrirLikelihood:
     columns = dict(zip(data.states, data.columns, strict=True))
     kinds = by_column(noise["distribution"], columns, "noise.distribution", default="gaussian")
-    known = [name for name in FAMILIES if name != Formula.name]
+    known = nameable()
     for kind, name, values in zip(kinds, data.columns, data.u.T, strict=True):
         if not isinstance(kind, str) or kind not in known:
             raise ValueError(f"noise.distribution must be {' or '.join(known)}, got {kind!r}")
