@@ -24,6 +24,7 @@ from fenrir_torch.compiled.runner import Outline, Runner
 from fenrir_torch.compiled.threads import share
 from fenrir_torch.compiled.tracing.program import Derivatives, flattened
 from fenrir_torch.problem import Problem, Solution
+from fenrir_torch.problem.costs import sweep_work
 from fenrir_torch.problem.limit import Control, Flight, Matrix, Squares
 from fenrir_torch.problem.structure import COUPLED_DATA, COUPLED_FIELD, has_blocks, require_room
 from fenrir_torch.support.arrays import Floats, Indices
@@ -176,6 +177,8 @@ class LimitPlan:
         matters = np.isin(entries, np.concatenate([x for own in spots for x in own[1:]], None))  # κ does not
         lanes = lanes_for(spots, entries, variables, count)
         self._held, width = lanes.held.clip(min=0), lanes.held.shape[1]  # an idle lane carries zeros
+        self._carried, self._sizes = np.zeros(count, bool), (problem.y0.shape[-1], lanes.carried)
+        self._carried[np.setdiff1d(lanes.held[:, : lanes.carried], -1)] = True
         self._sparse = count > max(_FEW, 4 * width)
         moved, rows = np.unique(entries[matters], return_inverse=True)
         slots = np.zeros(ends[-1] + len(CONSTANTS), np.int64)
@@ -229,7 +232,16 @@ class LimitPlan:
                 own = reach[self._held[member]]
                 steps = max(steps, runner.sweep(flat, tangents, own, control, table[start:stop]))
         derivatives = self._spread(table[:, 1:half]), self._spread(table[:, half + 1 :])
-        return Squares(table[:, 0], table[:, half], *derivatives, steps, places=self._rows)
+        work = len(self._members) * sweep_work(steps, *self._sizes)
+        return Squares(
+            table[:, 0],
+            table[:, half],
+            *derivatives,
+            steps,
+            places=self._rows,
+            carried=self._carried,
+            work=work,
+        )
 
     def _spread(self, derivatives: Floats) -> Matrix:
         """With a column for each variable."""

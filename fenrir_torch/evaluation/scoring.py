@@ -201,4 +201,5 @@ class Scoring:
             exact=(float(own.value.sum()), own.by_h @ dz + own.by_s @ ds),
             misses=cells(misses),
             firm=1 / own.firm,
+            work=readings.work + 5e-4,
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fenrir_torch.problem import Criterion, Grid
+from fenrir_torch.problem.costs import filter_work
 from fenrir_torch.problem.grid import Spacing
 from fenrir_torch.support.arrays import Floats
 
@@ -43,6 +44,14 @@ class Setting:
     def steps(self) -> int:
         """Of the longest grid."""
         return max(len(part.grid.times) for part in self.parts) - 1
+
+    @cached_property
+    def work(self) -> float:
+        """Of the filter's value and gradient, where the states' sizes are known."""
+        return sum(
+            filter_work(len(x.grid.times), 1 if x.sizes is None else len(x.sizes), x.order)
+            for x in self.parts
+        )
 
     @property
     def computed(self) -> Criterion:

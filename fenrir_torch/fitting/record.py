@@ -101,6 +101,7 @@ class FitRecord:
     priors: dict[str, str] = field(default_factory=dict)
     log_prior: float = 0.0
     prior_forms: tuple[Any, ...] = field(default=(), repr=False)
+    unseen: float = math.nan
     calibrated_only: tuple[str, ...] = ()
     noise_sources: tuple[Source, ...] = field(default=(), repr=False)
 

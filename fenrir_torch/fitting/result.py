@@ -36,7 +36,9 @@ class FitResult(FitRecord):
             "tracking" or "dalton", if chaos or the strategy chose those.
         gradients: how many of the evaluations had a gradient.
         starts: how many starts the search made.
-        optima: where they ended, the best first.
+        optima: where they ended, the best first; at most 100.
+        unseen: the estimated chance that there is a better optimum, which no start reached. NaN unless the
+            strategy is "auto".
         on_bound: the parameters whose optimum is one of their bounds.
         mismatch: how many nats better the data are predicted if the states may stray from the ODE.
             Above about 5, the model misses something.

@@ -1,8 +1,8 @@
 """Strategies are data: lists of stages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, get_args
 
 from fenrir_torch.evaluation.variables import Role
 from fenrir_torch.problem import Criterion
@@ -70,6 +70,9 @@ class Strategy:
             not, at least one attempt is made beyond `from_given`.
         seconds: after this long the search goes on to its final stage.
         thin: the attempts may leave out some of very dense data.
+        work: if given, a survey of cheap starts follows, until a better optimum is unlikely. Without
+            `seconds`, this is its budget; see `fenrir_torch.problem.costs`.
+        most: starts in all, the survey's included.
     """
 
     routes: tuple[tuple[Stage, ...], ...]
@@ -80,6 +83,8 @@ class Strategy:
     agree: int = 1
     seconds: float | None = None
     thin: bool = False
+    work: float | None = None
+    most: int | None = None
 
 
 _EVERYTHING: tuple[Role, ...] = ("model", "noise", "diffusion")
@@ -130,6 +135,7 @@ STRATEGIES = {
         from_given=3,
         agree=3,
         thin=True,
+        work=60.0,
     ),
     "local": Strategy(((_SOLVE,),), _POLISH),
     "paper": paper_strategy(("noise", "diffusion"), _EVERYTHING),
@@ -144,7 +150,18 @@ def predecessor(strategy: Strategy) -> Strategy:
     """The same budget, with the routes that "auto" had in 0.1. A checkpoint made under those keeps them."""
     if strategy.routes != STRATEGIES["auto"].routes:
         return strategy
-    return replace(strategy, routes=tuple(strategy.routes[k] for k in (0, 2, 4, 5, 1)), from_given=2)
+    return replace(
+        strategy,
+        routes=tuple(strategy.routes[k] for k in (0, 2, 4, 5, 1)),
+        from_given=2,
+        work=None,
+        most=None,
+    )
+
+
+def as_plain(strategy: Strategy) -> dict[str, Any]:
+    """For a checkpoint to know it by. What 0.1 lacked counts only if it is set."""
+    return {key: x for key, x in asdict(strategy).items() if x is not None or key not in ("work", "most")}
 
 
 def resolve(
@@ -156,6 +173,7 @@ def resolve(
         strategy = STRATEGIES[strategy]
     if max_starts is not None:
         strategy = replace(strategy, attempts=as_whole(max_starts, "max_starts", 1))
+        strategy = replace(strategy, most=strategy.attempts) if strategy.work else strategy
     if max_seconds is not None:
         if as_number(max_seconds, "max_seconds") <= 0:
             raise ValueError(f"max_seconds must be positive, got {max_seconds!r}")

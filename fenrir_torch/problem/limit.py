@@ -64,6 +64,8 @@ class Squares:
     exact: tuple[float, Floats] | None = None  # the value and gradient
     misses: Floats | None = None  # the data minus the model
     firm: Floats | None = None  # variances under which a Gauss–Newton step does not overshoot
+    carried: Mask | None = None  # the variables that reach the ODE, if that is known
+    work: float = 0.0  # see `fenrir_torch.problem.costs`
 
     @staticmethod
     def joined(parts: Sequence["Squares"]) -> "Squares":
@@ -83,7 +85,10 @@ class Squares:
             stack([x.spreads for x in parts]),
             max(x.steps for x in parts),
             sum(x.offset for x in parts),
+            work=sum(x.work for x in parts),
         )
+        if all(x.carried is not None for x in parts):
+            whole.carried = np.logical_or.reduce([x.carried for x in parts])  # type: ignore[arg-type]
         if any(x.exact for x in parts):
             values, gradients = zip(*(x.value_and_gradient() for x in parts), strict=True)
             whole.exact, whole.misses = (
@@ -115,19 +120,3 @@ class Squares:
         )
         spreads = scaled_rows(self.spreads * units, 1 / self.variances)
         return dense(slopes.T @ slopes + spreads.T @ spreads / 2)
-
-    def plain_variances(self, x: Floats) -> Mask:
-        """The variables that are the whole variance of some values, and nothing else."""
-        if self.exact is not None:
-            return np.zeros(len(x), bool)
-        sizes, ones = abs(self.spreads), np.ones(len(self.residuals))
-        whole = ((sizes != 0).sum(1) == 1) & (self.spreads.sum(1) == 1) & (self.spreads @ x == self.variances)
-        return np.asarray((ones @ sizes > 0) & (~whole @ sizes == 0) & (ones @ abs(self.slopes) == 0))
-
-    def best_variances(self, plain: Mask, lower: Floats, upper: Floats) -> Floats:
-        """The optimum of those variables, which this is then at."""
-        members = self.spreads[:, plain]
-        best = np.clip(self.residuals**2 @ members / members.sum(0), lower[plain], upper[plain])
-        best = best.clip(min=1e-300)
-        self.variances = np.where(members.sum(1) > 0, members @ best, self.variances)
-        return best

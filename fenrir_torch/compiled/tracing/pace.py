@@ -51,15 +51,30 @@ def pace_tape(function: Function) -> Tape | None:
         middles = dict(
             zip(nodes, rebuilt(nodes, lambda z, _: middle if z is function.t else None), strict=True)
         )
+        used = _in_use(function, nodes, middles)
         ranges, paces = {function.t: (start, function.t)}, list[Node]()
         for z in nodes:
             operands = [ranges.get(x, (x, x)) for x in z.operands]
             ranges[z] = _range(
                 z, operands, [middles.get(x, middle if x is function.t else x) for x in z.operands]
             )
-            paces += _paces(z, operands)
+            paces += [where(used[z], pace, 0) for pace in _paces(z, operands)]
         worst = reduce(lambda a, b: where(b > a, b, a), paces, start.graph.zero)  # which passes over NaN
         return assemble(function._replace(parameters=(*function.parameters, start), outputs=(worst,)))
+
+
+def _in_use(function: Function, nodes: list[Node], middles: dict[Node, Node]) -> dict[Node, Node]:
+    """For each term, whether it counts in the step: it does not in a branch that the time rules out."""
+    graph, states = function.t.graph, set(function.y)
+    used = dict.fromkeys(nodes, graph.zero) | dict.fromkeys(function.outputs, graph.one)
+    for z in reversed(nodes):
+        shares = [used[z]] * len(z.operands)
+        if z.op is Op.WHERE and z.operands[0] in middles and states.isdisjoint(ancestors(z.operands[:1])):
+            shares[1:] = where(test := middles[z.operands[0]], used[z], 0), where(test, 0, used[z])
+        for x, share in zip(z.operands, shares, strict=True):
+            if x in middles:
+                used[x] = graph.one if graph.one in (share, used[x]) else where(used[x], 1, share)
+    return used
 
 
 def _hull(*values: Node) -> Range:

@@ -15,7 +15,10 @@ from torch.overrides import TorchFunctionMode
 from fenrir_torch.compiled.tracing.calls import Traits, traits
 from fenrir_torch.compiled.tracing.trace import Encoded, Step, Trace, encode_constant
 from fenrir_torch.support.arrays import Field, tensors_in
+from fenrir_torch.support.memo import Memo
 from fenrir_torch.support.modes import Whole, under_transform, unobserved
+
+_computed: Memo[Tensor] = Memo(count=32, room=2**20)
 
 
 class Unsupported(Exception):
@@ -240,7 +243,13 @@ class _Recorder(TorchFunctionMode):
 def _quickly(function: Whole, args: Any) -> Tensor:
     """Only its value is needed, and not by a recorder further out."""
     with unobserved(), torch.no_grad():
-        return function.compute(*args)
+        key = (
+            function,
+            *((x.shape, x.numpy(force=True).tobytes()) if isinstance(x, Tensor) else x for x in args),
+        )
+        if (found := _computed.get(key)) is None:
+            _computed.put(key, found := function.compute(*args), found.nbytes)
+        return found.clone()
 
 
 def _memory(tensor: Tensor) -> int:

@@ -19,7 +19,7 @@ from fenrir_torch.fitting.search.stages import State
 from fenrir_torch.support.arrays import Mask
 
 _ELSEWHERE = 5.0  # standard errors
-_MOST_GROUPS = 12
+_MOST_GROUPS, _MOST_OPTIMA = 12, 100
 _SHORT = "no standard error where the fit stopped, which is short of an optimum"
 _RIVAL = 2.0  # nats; so close an optimum lies within a 95% likelihood interval
 _CORRELATED = 1.9  # deviations, which independent noise exceeds in 3% of fits
@@ -91,11 +91,12 @@ def conclude(search: Search, state: State) -> FitResult:
             Optimum(
                 group[0].nll, tuple(sorted(attempt.start for attempt in group)), _named(target, group[0].x)
             )
-            for group in optima
+            for group in optima[:_MOST_OPTIMA]
         ),
         prior_forms=() if target.priors is None else target.priors.forms,
         calibrated_only=precision.named(calibrated),
         mismatch=mismatch,
+        unseen=search.unseen(),
         stages=tuple(search.records()),
         data_digest=target.digest(),
         priors={} if target.priors is None else target.priors.text,
@@ -109,10 +110,11 @@ def _named(target: Target, x: np.ndarray) -> dict[str, Any]:
 
 
 def _success(search: Search) -> str:
-    count = len(search.attempts)
-    return (
-        f"Converged; {len(search.optima()[0])} of {count} starts ended here." if count > 1 else "Converged."
-    )
+    if (count := len(search.attempts)) == 1:
+        return "Converged."
+    ended = f"Converged; {len(search.optima()[0])} of {count} starts ended here."
+    surveyed = any(attempt.kind for attempt in search.attempts)
+    return ended + f" The chance of a better optimum is about {search.unseen():.0%}." * surveyed
 
 
 def _residual_notes(search: Search, state: State, precision: Precision, mismatch: float) -> list[str]:
@@ -156,9 +158,18 @@ def _search_notes(search: Search, state: State) -> list[str]:
             "tracking objective, which predicts each observation from those before it. The posterior and "
             "forecasts are of no use here."
         )
+    elif search.cut_by:
+        option = "max_starts" if search.cut_by == "max_starts" else "max_seconds"
+        notes.append(
+            f"The search is unsettled: it ended on {search.cut_by}, with a chance of about "
+            f"{search.unseen():.0%} that a better optimum exists. Raise {option}, or narrow the bounds."
+        )
     elif len(best) == 1 and len(search.attempts) > 1 and best[0].residuals != "noise":
         notes.append("Only one start reached this optimum, so a better one may exist; raise max_starts.")
-    rival = next((group[0] for group in others if not _on_the_slope(search, state, best[0], group[0])), None)
+    rival = next(
+        (group[0] for group in others[:_MOST_OPTIMA] if not _on_the_slope(search, state, best[0], group[0])),
+        None,
+    )
     if rival is not None and (gap := rival.nll - best[0].nll) < _RIVAL:
         notes.append(f"Another optimum is only {gap:.2g} nats worse; see optima.")
     return notes + _mirror_notes(search, state)

@@ -15,6 +15,7 @@ from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.support.arrays import Floats
 
 _KNEE = 0.1  # s, as a share of the start's distance from the bound
+_DECADES = 100.0
 _VARIANCE_KNEE = 1e-30  # variances range widely, and never belong at zero
 
 
@@ -44,6 +45,9 @@ class Coordinates:
             distance > 0, distance, self.sizes
         )
         self.knee = np.where(variables.mask("model"), knee, np.maximum(knee, np.where(lower > 0, lower, 0.0)))
+        # Between bounds that span decades, the whole way is logarithmic.
+        self.decades = self.two_sided & (lower > 0) & (upper >= _DECADES * lower) & variables.mask("model")
+        self.knee = np.where(self.decades, 2 * lower, self.knee)
         self.angle = np.sqrt(self.knee / self.width)
         self.lower, self.upper = lower, upper
         self.variances = ~variables.mask("model") & (lower >= 0)

@@ -43,6 +43,7 @@ class Descent(ABC):
     trace: list[float] = field(default_factory=list)  # the best value after each evaluation
 
     steps: int = 0  # of the limit sweep at the best point, if that is the objective
+    work: float = 0.0  # see `fenrir_torch.problem.costs`
     longest_move: ClassVar[float] = math.inf  # in z, from the best point
 
     def __post_init__(self) -> None:
@@ -91,6 +92,7 @@ class Descent(ABC):
         x, slope = self._chart.natural(z)
         x = np.where(self.free, x, self.x)
         value, gradient = self.objective.value_and_gradient(x)
+        self.work += self.objective.setting.work
         if value < self.value:
             self.x, self.value, self._best = x, value, z
         gradient = gradient[self.free] * slope[self.free]

@@ -11,12 +11,15 @@ from torch import Tensor
 
 from fenrir_torch.errors import UnsolvableError
 from fenrir_torch.evaluation.limit import squares
+from fenrir_torch.fitting.optimisers.closed_forms import ClosedForms
 from fenrir_torch.fitting.optimisers.descent import Chart, Descent
 from fenrir_torch.problem.limit import Squares
-from fenrir_torch.support.arrays import Floats, Mask
+from fenrir_torch.support.arrays import Floats
 
 _FIRST_RADIUS, _MOST_RADIUS, _LEAST_RADIUS = 1.0, 3.0, 1e-9  # in z
 _CRAWL, _PATIENCE = 2e-3, 12  # so many iterations in a row within so small a radius mean a rugged landscape
+_WINDOW, _HOPE = 12, 20  # hopeless is what so many times the gain of the latest iterations would not save
+_OVERHEAD = 2e-4  # of an iteration, in work
 _BLURRED = 1e-4  # nats; so small a shortfall may be the solver's error
 _NUDGES = np.array([[0.0], [1e-5]])  # of z, for the second derivative of x
 
@@ -47,8 +50,15 @@ def bounded_step(gradient: Floats, matrix: Floats, radius: float) -> Floats:
 class TrustRegion(torch.optim.Optimizer):
     """Its one step goes all the way. `matrix` gives the curvature where the closure was last called."""
 
-    def __init__(self, w: Tensor, matrix: Callable[[], Floats], iterations: int, tolerance: float) -> None:
-        super().__init__([w], {"iterations": iterations, "tolerance": tolerance})
+    def __init__(
+        self,
+        w: Tensor,
+        matrix: Callable[[], Floats],
+        iterations: int,
+        tolerance: float,
+        rival: float = math.inf,
+    ) -> None:
+        super().__init__([w], {"iterations": iterations, "tolerance": tolerance, "rival": rival})
         self._matrix, self.ran_out = matrix, False
 
     @np.errstate(all="ignore")
@@ -56,7 +66,7 @@ class TrustRegion(torch.optim.Optimizer):
         (w,), limits = self.param_groups[0]["params"], self.defaults
         point, radius, first = w.detach().numpy(), _FIRST_RADIUS, closure()
         best, value, accepted = point.copy(), float(first), True
-        crawled = 0
+        crawled, values = 0, list[float]()
         for _ in range(limits["iterations"]):
             if accepted:
                 if not (math.isfinite(value) and w.grad.numpy().any()):
@@ -80,7 +90,9 @@ class TrustRegion(torch.optim.Optimizer):
                 radius = length / (2 if accepted else 4)
             elif gain > 0.75 * expected:
                 radius = min(max(radius, 2 * length), _MOST_RADIUS)
-            if (crawled := crawled + 1 if radius < _CRAWL else 0) > _PATIENCE:
+            values.append(value)
+            hopeless = len(values) > _WINDOW and value - _HOPE * (values[-_WINDOW] - value) > limits["rival"]
+            if (crawled := crawled + 1 if radius < _CRAWL else 0) > _PATIENCE or hopeless:
                 self.ran_out = True
                 break
         else:
@@ -89,13 +101,17 @@ class TrustRegion(torch.optim.Optimizer):
         return first
 
 
+@dataclass(eq=False)
 class GaussNewton(Descent):
-    """A variable that is just the variance of some values is not searched for, but set to its optimum."""
+    """What has a closed form is set to its optimum at every point. It stops if `rival` is out of reach."""
+
+    rival: float = field(default=math.inf, kw_only=True)
 
     def _begin(self, w: Tensor) -> tuple[Chart, Floats, torch.optim.Optimizer]:
-        self._plain: Mask | None = None
+        self._closed: ClosedForms | None = None
+        self._latest = 1e-3  # the work of an evaluation
         self._matrix = np.empty((0, 0))
-        self._region = TrustRegion(w, lambda: self._matrix, self.iterations, self.tolerance)
+        self._region = TrustRegion(w, lambda: self._matrix, self.iterations, self.tolerance, self.rival)
         return self.coordinates, self.coordinates.unconstrained(self.x), self._region
 
     def _ran_out(self) -> bool:
@@ -121,13 +137,16 @@ class GaussNewton(Descent):
         try:
             found = self._weighed(squares(target, x, setting))
         except UnsolvableError:
+            self.work += self._latest * 4
             return failed
-        if self._plain is None:
-            self._plain = found.plain_variances(x) & free & target.variables.mask("noise")
-            self._plain &= True if target.priors is None else ~target.priors.given
-        if (plain := self._plain).any():
-            x[plain] = found.best_variances(plain, target.variables.lower, target.variables.upper)
-            slope[plain] = nudged[plain] = 0.0
+        self._latest = found.work + _OVERHEAD
+        self.work += self._latest
+        self._closed = self._closed or ClosedForms(target, found, x, free)
+        if rescaled := self._closed.rescale(found, x):
+            moved = np.where(x == xs[0], z, self.coordinates.unconstrained(x)) - z
+            slope, nudged = self._chart.natural(z + moved + _NUDGES)[1]
+        self._closed.settle_noise(found, x)
+        slope[self._closed.noises] = nudged[self._closed.noises] = 0.0
         (value, gradient), matrix = found.value_and_gradient(), found.information(slope, firm=True)
         if target.priors is not None:
             log_prior, pull = target.priors.log_density(x)
@@ -143,6 +162,8 @@ class GaussNewton(Descent):
             return failed
         if value < self.value:
             self.x, self.value, self.steps = x, value, found.steps
+            if rescaled:
+                self._origin[free] += moved[free]
         return value, gradient
 
 

@@ -6,13 +6,14 @@ import time
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fenrir_torch.errors import FitError
+from fenrir_torch.evaluation.limit import squares
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.target import ROUNDING
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
@@ -20,48 +21,34 @@ from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.record import StageRecord
 from fenrir_torch.fitting.search import grids, noise
 from fenrir_torch.fitting.search.ending import FinalStages
+from fenrir_torch.fitting.search.ends import CONVINCING, SETTLED, Attempt, grouped, is_determined, unseen
 from fenrir_torch.fitting.search.failures import why_failed
 from fenrir_torch.fitting.search.matching import matched_start
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps
-from fenrir_torch.fitting.search.starts import random_start
+from fenrir_torch.fitting.search.starts import is_near_best, random_start
+from fenrir_torch.fitting.search.survey import Round, Survey
 from fenrir_torch.fitting.search.thinning import thinned
 from fenrir_torch.fitting.search.timescale import retimed_start
 from fenrir_torch.fitting.strategies import Stage, Strategy
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.objective import target_of
+from fenrir_torch.problem.costs import filter_work
+from fenrir_torch.problem.limit import Squares
+from fenrir_torch.problem.start import read_start
 from fenrir_torch.quantities import forget
 from fenrir_torch.support.arrays import Floats
 
 MISMATCH = 5.0  # nats by which straying from the ODE must predict the data better to count as evidence
 
-_SAME_NLL = 0.1  # two ends are one optimum if their NLLs are this close,
-_SAME_PLACE = 0.01  # or all their coordinates z
-_SAME_CHAOTIC = 3.0  # nats: an attempt leaves y0 unsettled, on which a chaotic solution hinges
 _MIRRORED = 0.1  # in z: ends that fit alike and are further apart are not the same
 _TIED = 0.01  # nats: less than the rough grid and tolerance of an attempt can tell apart
 _ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a quarter as many
 _MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
 _COLLAPSED = 1e-14  # of the data's mean square: where a noise stops that a free κ drives to zero
 _MOST_RESTARTED = 200  # values
-_CONVINCING = 30  # values for each parameter, beyond which a wrong optimum would show as mismatch
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """Where one start ended. Apart from `state` it is plain data, so that a search can be resumed."""
-
-    x: Floats
-    nll: float = math.inf
-    chaotic: bool = False  # it ended with the strategy's stage for chaos
-    residuals: noise.Quality = "poor"
-    failure: str | None = None
-    steps: int = 0  # of its longest grid
-    state: State | None = None
-    start: int = 0  # which one it is
-
-    def plain(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name not in ("state", "start")}
-        return kept | {"x": self.x.tolist(), "nll": float(self.nll)}
+_OPENING = 1 / 6  # of a survey's budget, beyond which the routes make no more random starts
+_CHEAP = 10.0  # the work that the filter is worth at the end of any fit
+_RESERVED, _GRACE = 0.15, 2.0  # for the final stage: a share of the seconds at most, and seconds at least
 
 
 class Search:
@@ -89,13 +76,19 @@ class Search:
         self.latest: State | None = None  # of the last stage that ended
         self.final: State | None = None
         self.last_stage = strategy.final
+        self.cut_by: str | None = None  # the budget that ended it while it was unsettled
+        self._grouped: tuple[list[Attempt], list[list[Attempt]]] = [], []
+        self._reserved: Attempt | None = None
         self._rescued: dict[Attempt, Attempt] = {}  # to another optimum, by the final stage
 
     def __iter__(self) -> Iterator[Descent]:
         while not self._enough():
             yield from self.attempt(len(self.attempts))
+        yield from self._surveyed()
+        if self.strategy.seconds and self.strategy.work:
+            self.stages.deadline = max(self.began + self.strategy.seconds, time.perf_counter() + _GRACE)
         failures = [attempt.failure for attempt in self.attempts if attempt.failure]
-        for group in self.optima():
+        for group in self.optima()[: self.strategy.attempts]:
             try:
                 self.final = yield from self._noted(None, self._finish(self.tied(group)[0]))
                 return
@@ -111,7 +104,19 @@ class Search:
 
     def attempt(self, index: int) -> Iterator[Descent]:
         """Those of one start."""
-        self.attempts.append(replace((yield from self._noted(index, self._attempt(index))), start=index))
+        first = len(self.history)
+        ended = yield from self._noted(index, self._attempt(index))
+        work = sum(descent.work for _, descent in self.history[first:])
+        self.attempts.append(
+            replace(ended, start=index, work=work, independent=not self._is_near_best(index))
+        )
+
+    def _is_near_best(self, index: int) -> bool:
+        return (
+            index >= self.strategy.from_given
+            and is_near_best(index - self.strategy.from_given)
+            and not self._in_box
+        )
 
     def records(self) -> list[StageRecord]:
         return [*self.taken, *(StageRecord(start, own.name, tuple(own.trace)) for start, own in self.history)]
@@ -139,25 +144,97 @@ class Search:
 
     def optima(self) -> list[list[Attempt]]:
         """The attempts that ended, grouped by where, the best first."""
-        groups: list[list[Attempt]] = []
-        model, place = self.target.variables.mask("model"), self.stages.coordinates.unconstrained
-        for attempt in sorted((a for a in self.attempts if a.failure is None), key=lambda a: a.nll):
-            for group in groups:
-                apart = np.abs(place(attempt.x) - place(group[0].x))[model].max(initial=0.0)
-                if (
-                    attempt.nll - group[0].nll < (_SAME_CHAOTIC if attempt.chaotic else _SAME_NLL)
-                    or apart < _SAME_PLACE
-                ):
-                    group.append(attempt)
-                    break
-            else:
-                groups.append([attempt])
-        return groups
+        if self._grouped[0] != self.attempts:
+            model = self.target.variables.mask("model")
+            self._grouped = list(self.attempts), grouped(self.attempts, self.stages.coordinates, model)
+        return self._grouped[1]
+
+    def unseen(self) -> float:
+        """The chance of a better optimum than any so far; NaN if there is no telling."""
+        if not (optima := self.optima()) or self.strategy.work is None:
+            return math.nan
+        count = int(self.target.variables.mask("model").sum())
+        return unseen(optima[0], count, sum(run.count() for run in self.explorer.target.runs))
+
+    @property
+    def work(self) -> float:
+        return sum(attempt.work for attempt in self.attempts)
+
+    def spent(self) -> str | None:
+        """The budget that is used up, if any."""
+        strategy = self.strategy
+        if len(self.attempts) >= (strategy.most or math.inf):
+            return "max_starts"
+        if strategy.seconds is None:
+            return "its default budget" if self.work > (strategy.work or math.inf) else None
+        return "max_seconds" if self.attempts and time.perf_counter() > self.deadline else None
+
+    def _surveyed(self) -> Iterator[Descent]:
+        """Rounds of cheap starts, until a better optimum is unlikely."""
+        while self.strategy.work and not (self.optima() and not self.unseen() > SETTLED):
+            self._reserve()
+            if budget := self.spent():
+                self.cut_by = budget
+                return
+            if self._survey is None or (
+                not self.optima() and len(self.attempts) >= 4 * self.strategy.attempts
+            ):
+                return
+            count = min(Survey.SIZE, (self.strategy.most or 2**62) - (first := len(self.attempts)))
+            _ = self._second_guess
+            starts = self._survey.starts(self.attempts, self.optima(), count)
+            self.history.append((first, own := Round.of(self.explorer, starts, self.attempts)))
+            yield own
+
+    @cached_property
+    def _survey(self) -> Survey | None:
+        """None where the limit sweep does not take the model, or its optima never agree."""
+        if not self.strategy.work or not 0 < self.target.variables.mask("model").sum() <= _MOST_RESTARTED:
+            return None
+        try:
+            return Survey.of(self.explorer, self.seed, self.strategy.routes[0][0])
+        except FAILURES:
+            return None
+
+    @cached_property
+    def _in_box(self) -> bool:
+        """Whether the bounds say more than the start does, and there is no rhythm to follow from that."""
+        wide = self.stages.coordinates.decades[self.target.variables.mask("model")]
+        return 2 * wide.sum() > len(wide) and self._survey is not None and not self._survey.oscillating
+
+    def _final_work(self, attempt: Attempt) -> float:
+        """About that of ending on the filter."""
+        with self.target.variables.at(attempt.x):
+            sizes = [read_start(run.prior, run.t0)[0].shape for run in self.target.runs]
+        each = sum(
+            shape[:-1].numel() * filter_work(2 * attempt.steps, shape[-1], run.prior.order)
+            for run, shape in zip(self.target.runs, sizes, strict=True)
+        )
+        return each * (2 * len(attempt.x) + 120)
+
+    def _reserve(self) -> None:
+        """Keep back the time for the final stage."""
+        if (
+            (seconds := self.strategy.seconds)
+            and (optima := self.optima())
+            and self._reserved is not optima[0][0]
+        ):
+            self._reserved = optima[0][0]
+            wanted = self._final_work(self._reserved) if self._affords_filter(self._reserved) else 0.0
+            self.deadline = self.explorer.deadline = (
+                self.began + 0.96 * seconds - min(wanted, _RESERVED * seconds)
+            )
+
+    def _affords_filter(self, attempt: Attempt) -> bool:
+        if self.strategy.work is None:
+            return True
+        most = max(_RESERVED * (self.strategy.seconds or math.inf), _GRACE)
+        return self._final_work(attempt) <= min(max(self.work, _CHEAP), most)
 
     def tied(self, group: list[Attempt]) -> list[Attempt]:
         """Those as good as the group's best. Of mirror images, the nearest to the given start comes first."""
         place, model = self.stages.coordinates.unconstrained, self.target.variables.mask("model")
-        tied = [a for a in self.attempts if a in group and a.nll - group[0].nll < _TIED]
+        tied = sorted((a for a in group if a.nll - group[0].nll < _TIED), key=lambda a: a.start)
         start = place(self.target.variables.start)[model]
         nearest = min((place(a.x)[model] for a in tied), key=lambda z: float(np.linalg.norm(z - start)))
         return sorted(tied, key=lambda a: bool((np.abs(place(a.x)[model] - nearest) > _MIRRORED).any()))
@@ -199,10 +276,20 @@ class Search:
         return x
 
     def _enough(self) -> bool:
+        """Of the attempts along the routes."""
+        if self.attempts and (self._in_box or any(attempt.kind for attempt in self.attempts)):
+            return True
+        self._reserve()
         if len(self.attempts) > self.strategy.from_given:
             _ = self._second_guess  # a search that was resumed needs the same scales
         strategy, optima, count = self.strategy, self.optima(), int(self.target.variables.mask("model").sum())
         if len(self.attempts) >= strategy.attempts:
+            return True
+        if (
+            len(self.attempts) > strategy.from_given
+            and self.work > _OPENING * (strategy.work or math.inf)
+            and self._survey
+        ):
             return True
         if not optima:
             return bool(self.attempts) and time.perf_counter() > self.deadline
@@ -217,7 +304,7 @@ class Search:
             least = max(strategy.agree * (4 if best[0].residuals == "poor" else 1), strategy.from_given + 1)
             return len(best) >= strategy.agree and len(self.attempts) >= least
         values = sum(run.count() for run in self.explorer.target.runs)
-        return len(best) >= min(strategy.agree, 1 if values >= _CONVINCING * count else 2)
+        return len(best) >= min(strategy.agree, 1 if values >= CONVINCING * count else 2)
 
     def _noted(
         self, index: int | None, steps: Generator[Descent, None, Any]
@@ -232,8 +319,11 @@ class Search:
     def _attempt(self, index: int) -> Generator[Descent, None, Attempt]:
         strategy, optima, explorer = self.strategy, self.optima(), self.explorer
         start, route = self.target.variables.start, strategy.routes[index % len(strategy.routes)]
+        if self._in_box:
+            assert self._survey is not None
+            start, route = self._survey.drawn(index) if index else start, route[-1:]
         # Following the data can lead away from a good start, so the direct route gets that too.
-        if index >= strategy.from_given and not (len(route) == 1 and index == strategy.routes.index(route)):
+        elif index >= strategy.from_given and not (len(route) == 1 and index == strategy.routes.index(route)):
             random = np.random.default_rng([self.seed, index])
             centre = optima[0][0].x if optima else None
             number, second = index - strategy.from_given, self._second_guess
@@ -279,16 +369,20 @@ class Search:
         return self.latest
 
     def _judged(self, state: State) -> Attempt:
-        if self.strategy.attempts == 1 or state.follows_data:
+        if (self.strategy.attempts == 1 and not self.strategy.work) or state.follows_data:
             return Attempt(state.x, state.nll, state=state)
-        residuals = noise.quality(state.objective, state.x)
-        noiseless = residuals == "noise" and noise.is_noiseless(state.objective, state.x)
+        found = squares(state.objective.target, state.x, state.objective.setting) if state.in_limit else None
+        residuals = noise.quality(state.objective, state.x, found)
+        noiseless = residuals == "noise" and noise.is_noiseless(state.objective, state.x, found)
+        model = self.target.variables.mask("model")
         return Attempt(
             state.x,
             noise.noiseless_value(state.objective.target) if noiseless else state.nll,
             residuals=residuals,
             steps=state.steps or state.objective.setting.steps,
             state=state,
+            determined=not found
+            or is_determined(Squares.joined(found), state.x, self.stages.coordinates, model),
         )
 
     def _finish(self, attempt: Attempt) -> Steps:
@@ -303,6 +397,7 @@ class Search:
             and self.last_stage.diffusion == "keep"
             else None
         )
+        self.stages.affordable = self._affords_filter(attempt)
         state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)
         better = yield from self._off_plateau(state)
         moved_on = (
@@ -311,8 +406,8 @@ class Search:
         if moved_on or better is not state:
             gain = (attempt.nll if moved_on else state.nll) - better.nll
             residuals = noise.quality(better.objective, better.x)
-            self._rescued[attempt] = Attempt(
-                better.x, attempt.nll - gain, residuals=residuals, start=attempt.start
+            self._rescued[attempt] = replace(
+                attempt, x=better.x, nll=attempt.nll - gain, residuals=residuals, state=None
             )
         return better
 

@@ -9,7 +9,6 @@ import math
 import os
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,8 @@ from fenrir_torch.fitting.description import Description, alike, assign, setting
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.attempts import Search
-from fenrir_torch.fitting.strategies import Strategy, predecessor
+from fenrir_torch.fitting.search.survey import Round
+from fenrir_torch.fitting.strategies import Strategy, as_plain, predecessor
 from fenrir_torch.jobs.store import MemoryStore
 from fenrir_torch.joint import Likelihood, data_in, runs_in
 from fenrir_torch.quantities import read
@@ -64,14 +64,16 @@ class Checkpoint:
             read_document(self.path, UNFINISHED) if self.path and self.path.exists() else earlier
         )
         described, data = Description(likelihood), data_in(likelihood, t, u)
-        if earlier is not None and earlier["problem"].get(_STRATEGY) == digest(asdict(predecessor(strategy))):
+        if earlier is not None and earlier["problem"].get(_STRATEGY) == digest(
+            as_plain(predecessor(strategy))
+        ):
             strategy = predecessor(strategy)
         self.strategy = strategy  # for the search
         self._start = [own["value"] for own in described.estimates]
         problem = {
             "model": digest(settings(described.runs, described.estimates)),
             "data": digest([[x.tolist() for x in pair] for pair in data]),
-            _STRATEGY: digest(asdict(strategy)),
+            _STRATEGY: digest(as_plain(strategy)),
             "seed": str(seed),
             "priors": digest({name: _distribution(prior) for name, prior in (priors or {}).items()}),
         }
@@ -150,7 +152,7 @@ class Checkpoint:
             ended = {"x": descent.x.tolist(), "value": descent.value, "exhausted": descent.exhausted}
             self._store.put({"stage": number}, begun | ended | {"trace": descent.trace})
             self._store.put({"stage": number + 1}, {})  # what followed on another way is void
-            self.write()
+            (self.note if isinstance(descent, Round) else self.write)()
         self._earlier = None
 
     def note(self) -> None:

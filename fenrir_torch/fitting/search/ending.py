@@ -1,5 +1,6 @@
 """The last stage: to convergence on verified steps, and with the curvature there."""
 
+import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -30,6 +31,8 @@ _WALK = Stage("walk along a valley", diffusion="exact", iterations=100, toleranc
 
 
 class FinalStages(Stages):
+    affordable = True  # whether the filter is worth its cost
+
     def finish(self, stage: Stage, x: Floats, objective: Objective | None, near: bool) -> Steps:
         """On the filter; or in the limit, if that has an optimum which no affordable grid confirms.
 
@@ -39,7 +42,9 @@ class FinalStages(Stages):
         with self.target.variables.at(x):
             swept = any(run.swept and run.system().in_limit(float(run.knots[-1])) for run in self.target.runs)
         rough = any(not own.density.smooth for run in self.target.runs for own in run.noise.families)
-        if (swept or rough) and (limit := self._limit(solve, x)) is not None:
+        if (
+            swept or rough or not (self.affordable or any(not run.own_diffusion for run in self.target.runs))
+        ) and (limit := self._limit(solve, x)) is not None:
             return (yield from self._in_limit(stage, limit, x))
         if not (self.adaptive and stage.diffusion == "calibrate"):
             return (yield from self._on_filter(stage, x, objective, regrid=False))
@@ -188,7 +193,7 @@ class FinalStages(Stages):
             close = shape is not None and shape.squares is not None and shape.remaining() < _UNMOVED
             shape = self._curvature(stage, objective, x, squares=shape.squares if shape and close else None)
             state = self._judged(replace(state, step_error=error), shape)
-            if state.stationary and error <= 1:
+            if (state.stationary and error <= 1) or time.perf_counter() > self.deadline:
                 break
         assert state is not None
         return state

@@ -1,6 +1,7 @@
 """Starting values for the noise, and whether residuals look like it."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.variables import gradient
 from fenrir_torch.fitting.search.grids import SOLVED
 from fenrir_torch.objective import Objective
+from fenrir_torch.problem.limit import Squares
 from fenrir_torch.stepping.pilot import usable
 from fenrir_torch.support.arrays import Floats
 
@@ -21,6 +23,10 @@ _CORRELATED = 4.0  # nats gained by predicting each residual from the one before
 _RESOLVED = 1e-8  # of the data's sum of squares; smaller residuals may be the solver's
 
 
+def _residuals(objective: Objective, x: Floats, found: Sequence[Squares] | None) -> list[Floats]:
+    return objective.residuals(x) if found is None else [own.unpacked() for own in found]
+
+
 def from_residuals(objective: Objective, x: Floats) -> Floats:
     """`x`, with the noise that the residuals of the ODE's solution call for."""
     if not objective.target.variables.mask("noise").any():
@@ -30,10 +36,10 @@ def from_residuals(objective: Objective, x: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def quality(objective: Objective, x: Floats) -> Quality:
+def quality(objective: Objective, x: Floats, found: Sequence[Squares] | None = None) -> Quality:
     """How much room the residuals of the ODE's solution leave for a better optimum."""
     gain = left = total = 0.0
-    for run, flat in zip(objective.target.runs, objective.residuals(x), strict=True):
+    for run, flat in zip(objective.target.runs, _residuals(objective, x, found), strict=True):
         data = run.gaussian_table()
         pairs = (
             np.moveaxis(a.reshape(*a.shape[:-2], *data.shape[-2:]), -2, -1) for a in (flat[..., None], data)
@@ -51,7 +57,7 @@ def quality(objective: Objective, x: Floats) -> Quality:
 
 
 @np.errstate(all="ignore")
-def is_noiseless(objective: Objective, x: Floats) -> bool:
+def is_noiseless(objective: Objective, x: Floats, found: Sequence[Squares] | None = None) -> bool:
     """Whether an estimated noise is no more than the solver's own error, in every column."""
     if (
         objective.setting.linear
@@ -60,7 +66,7 @@ def is_noiseless(objective: Objective, x: Floats) -> bool:
     ):
         return False
     least = SOLVED * (10 if objective.setting.tolerance is None else 100)
-    for run, flat in zip(objective.target.runs, objective.residuals(x), strict=True):
+    for run, flat in zip(objective.target.runs, _residuals(objective, x, found), strict=True):
         data = np.nan_to_num(np.abs(run.gaussian_table())).reshape(-1, run.table.shape[-1])
         residuals = np.nan_to_num(np.abs(flat)).reshape(-1, data.shape[1]).max(0)
         if np.isnan(flat).all() or (residuals > least * usable(data.max(0))).any():

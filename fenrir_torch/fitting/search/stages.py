@@ -32,7 +32,7 @@ _LIMIT_STEPS = 4  # of the limit sweep, for each that a grid may have
 _MOST_STEPS = 50_000
 
 _BULK = Stage("fit most of the data", ("model",), diffusion="exact", iterations=30, tolerance=1e-3)
-_HORIZONS = (1 / 8, 1 / 4, 1 / 2, 1, 1)
+HORIZONS = (1 / 8, 1 / 4, 1 / 2, 1, 1)
 FAILURES = (UnsolvableError, StartError)  # these end an attempt, not the search
 
 
@@ -113,7 +113,7 @@ class Stages:
     def _unfollowed(self, x: Floats) -> Steps:
         """In place of following the data, which no filter can do through resets."""
         limit = self._limit(_BULK, x)
-        for share in _HORIZONS if limit and limit.free(_BULK.free).any() else ():
+        for share in HORIZONS if limit and limit.free(_BULK.free).any() else ():
             assert limit is not None
             x, free, limits = (
                 starting_point(_BULK, limit, x),

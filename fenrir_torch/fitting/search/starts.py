@@ -7,6 +7,17 @@ from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.support.arrays import Floats
 
 
+def is_near_best(number: int) -> bool:
+    return number % 4 == 3
+
+
+def within_bounds(coordinates: Coordinates, shares: Floats) -> Floats:
+    """So far from each lower bound to the upper, in logarithms where they span decades."""
+    lower, wide = np.where(coordinates.two_sided, coordinates.lower, 0.0), coordinates.decades
+    ratios = np.where(wide, coordinates.upper, 1.0) / np.where(wide, lower, 1.0)
+    return np.where(wide, lower * ratios**shares, lower + shares * coordinates.width)
+
+
 def random_start(
     variables: Variables,
     coordinates: Coordinates,
@@ -26,7 +37,7 @@ def random_start(
         if number == 0:
             return second
         centre = second
-    if best is not None and number % 4 == 3:
+    if best is not None and is_near_best(number):
         centre, spread = best, np.log(3.0)
     shift = random.uniform(-spread, spread, len(centre))
     initial = np.array([label.startswith(("y0", "dy0")) for label in variables.labels()])
@@ -39,6 +50,42 @@ def random_start(
     moved = np.where(spans_zero & (scaled > variables.lower) & (scaled < variables.upper), scaled, moved)
     if number % 2 == 0 and number > 0:
         anywhere = coordinates.two_sided & (random.random(len(centre)) < 0.5)
-        uniform = np.where(anywhere, variables.lower, 0.0) + random.random(len(centre)) * coordinates.width
-        moved = np.where(anywhere, uniform, moved)
+        moved = np.where(anywhere, within_bounds(coordinates, random.random(len(centre))), moved)
     return np.where(variables.mask("model"), moved, variables.start)
+
+
+def drawn_start(variables: Variables, coordinates: Coordinates, random: np.random.Generator) -> Floats:
+    """For a survey: anywhere within bounds that span decades, and else as a random start is.
+
+    Bounds are mostly set around what is plausible, and a value near one has often no effect. So most draws
+    keep to the middle.
+    """
+    x = random_start(variables, coordinates, None, 2 * int(random.integers(25)), random)
+    shares = 0.5 + random.choice([0.3, 0.45, 0.7, 1.0]) * (random.random(len(x)) - 0.5)
+    boxed = 2 * coordinates.decades.sum() > variables.mask("model").sum()
+    return np.where(
+        coordinates.two_sided if boxed else coordinates.decades, within_bounds(coordinates, shares), x
+    )
+
+
+def recombined(
+    variables: Variables, coordinates: Coordinates, first: Floats, second: Floats, random: np.random.Generator
+) -> Floats:
+    """The first: crossed with the second, with its strays or any few values drawn anew, or jolted."""
+    fresh, model = drawn_start(variables, coordinates, random), variables.mask("model")
+    way, chances = int(random.integers(4)), random.random(len(first))
+    if way == 0 and first is not second:
+        return np.where(chances < random.uniform(0.2, 0.6), second, first)
+    if way == 1:
+        low, high = (within_bounds(coordinates, np.full(len(first), share)) for share in (0.15, 0.85))
+        far = np.abs(coordinates.unconstrained(first) - coordinates.unconstrained(variables.start)) > 5
+        if (astray := model & np.where(coordinates.decades, (first < low) | (first > high), far)).any():
+            return np.where(
+                astray & (chances <= max(random.uniform(0.3, 1.2), chances[astray].min())), fresh, first
+            )
+    if way == 2:
+        return np.where(
+            model & (chances <= max(random.uniform(0.05, 0.35), chances[model].min())), fresh, first
+        )
+    moves = random.choice([0.2, 0.5, 1.2]) * random.standard_normal(len(first))
+    return np.where(model, coordinates.natural(coordinates.unconstrained(first) + moves)[0], first)

@@ -13,28 +13,33 @@ _STEP = 1e-6
 
 
 @np.errstate(all="ignore")
-def retimed_start(target: Target) -> Floats | None:
-    """The given values with the model slowed or quickened to the data's span, if its parameters can do so."""
+def powers_of_time(target: Target) -> Floats | None:
+    """Those of a factor by which to multiply the values, so that the field is multiplied by that factor."""
     x, free = target.variables.start, np.flatnonzero(target.variables.mask("model"))
     try:
         with target.variables.at(x):
             sizes = [usable(np.abs(run.system().y0.numpy(force=True)).ravel()) for run in target.runs]
         slopes = _slopes(target, x, sizes)
         changes = [_slopes(target, x * (1 + move), sizes) for move in _STEP * np.eye(len(x))[free]]
-        # The powers of a factor c by which to multiply the values, so that the field is multiplied by c.
-        effects = (np.transpose(changes) / slopes[:, None] - 1)[slopes != 0] / _STEP
-        powers = np.linalg.lstsq(effects, np.ones(len(effects)), rcond=1e-6)[0]
-        factor = np.divide(_PACE, _pace(target, x))
+        effects, powers = (np.transpose(changes) / slopes[:, None] - 1)[slopes != 0] / _STEP, np.zeros(len(x))
+        powers[free] = np.linalg.lstsq(effects, np.ones(len(effects)), rcond=1e-6)[0]
     except (StartError, np.linalg.LinAlgError):
         return None
-    if (
-        not np.allclose(effects @ powers, 1, atol=0.01)
-        or 1 / _NEAR < factor < _NEAR
-        or not 0 < factor < np.inf
-    ):
+    return powers if np.allclose(effects @ powers[free], 1, atol=0.01) else None
+
+
+@np.errstate(all="ignore")
+def retimed_start(target: Target) -> Floats | None:
+    """The given values with the model slowed or quickened to the data's span, if its parameters can do so."""
+    if (powers := powers_of_time(target)) is None:
         return None
-    x = x.copy()
-    x[free] *= factor**powers
+    try:
+        factor = np.divide(_PACE, _pace(target, target.variables.start))
+    except (StartError, np.linalg.LinAlgError):
+        return None
+    if 1 / _NEAR < factor < _NEAR or not 0 < factor < np.inf:
+        return None
+    x = target.variables.start * factor**powers
     return target.variables.clip(x) if np.isfinite(x).all() else None
 
 
