@@ -11,7 +11,8 @@ defaults:
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
-model_file: null # a YAML file of equations, in place of model
+petab: null # the YAML file of a PEtab problem, in place of the model, data, noise and priors
+model_file: null # a YAML file of equations or an SBML file, in place of model
 parameters: null # changes to its parameters: {ka: 1.5, ke: {start: 0.1}}
 
 # The options of read_table; null leaves the choice to the reader.
@@ -61,8 +62,8 @@ solver:
   diffusion: null
   linearization: null
 
-max_starts: null # null is 30 for strategy=auto, and one for the others
-max_seconds: null # after this long, stop searching and polish the best point
+max_starts: null # null is as many as strategy=auto needs, and one for the others
+max_seconds: null # the time for the whole fit
 priors: null # {alpha: {distribution: LogNormal, loc: 0, scale: 1}}; the fit then finds the posterior's mode
 
 # After the fit.

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -25,6 +25,7 @@ from fenrir_torch.joint import JointLikelihood, Likelihood, runs_in, split_data
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import Solution
+from fenrir_torch.problem.limit import Squares
 from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.quantities import estimated, holds, overrides_forward
 from fenrir_torch.support.arrays import Floats, Mask
@@ -104,6 +105,8 @@ class Objective:
         limit: take the likelihood as κ → 0, that of the ODE's exact solution. It is several times cheaper,
             and ignores the prior's `step`, `order` and `diffusion`.
     """
+
+    _latest: tuple[bytes, Sequence[Squares]] = b"", ()  # so that one sweep gives the information too
 
     def __init__(
         self,
@@ -198,7 +201,8 @@ class Objective:
         if setting.tolerance is None:
             return [term.value_and_gradient(x, setting) for term in self.target.terms(x, setting)]
         try:
-            return [own.value_and_gradient() for own in squares(self.target, x, setting)]
+            self._latest = x.tobytes(), (parts := squares(self.target, x, setting))
+            return [own.value_and_gradient() for own in parts]
         except UnsolvableError:
             return [(math.inf, np.zeros(len(x)))]
 
@@ -217,6 +221,8 @@ class Objective:
         if self.setting.tolerance is None and not self.setting.exact:
             self._limit = self._limit or Objective.on(self.target, *_limit_of(self.target))
             return self._limit.information(x)
+        if (latest := self._latest)[0] == x.tobytes():
+            return information(self.target, x, latest[1])
         if (setting := self._setting_at(x)) is not None:
             with suppress(UnsolvableError):
                 return information(self.target, x, squares(self.target, x, setting))

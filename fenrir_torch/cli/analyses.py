@@ -1,7 +1,7 @@
 """What the command can do after the fit: profiles, predictions and samples."""
 
 import importlib.util
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from fenrir_torch import FitResult
 from fenrir_torch.evaluation.variables import named_quantities
 from fenrir_torch.io.settings.observations import Dataset
-from fenrir_torch.io.settings.priors import build_priors, estimate_named, within
+from fenrir_torch.io.settings.priors import estimate_named, within
 from fenrir_torch.io.settings.quantities import is_number
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.plots.uncertainty import draws_in
@@ -45,11 +45,16 @@ def check(settings: dict[str, Any]) -> None:
 
 
 def check_against(
-    settings: dict[str, Any], likelihood: Likelihood, data: Dataset, states: Sequence[str]
+    settings: dict[str, Any],
+    likelihood: Likelihood,
+    data: Dataset,
+    states: Sequence[str],
+    given: Mapping[str, Any],
 ) -> None:
+    if settings["profile"] and given:
+        raise ValueError("a profile is of the likelihood alone, so leave out profile or the priors")
     profiled(settings["profile"], likelihood, states)
     if settings["sample"]["draws"] is not None:
-        given = build_priors(settings["priors"], likelihood, states)
         lacking = [
             name
             for name, role, quantity in named_quantities(runs_in(likelihood))

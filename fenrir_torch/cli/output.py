@@ -19,7 +19,6 @@ from fenrir_torch.io.fits import results
 from fenrir_torch.io.fits.report import Report
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.settings.observations import Dataset
-from fenrir_torch.io.settings.priors import build_priors
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.plots.curves import MOST_PANELS
 
@@ -38,15 +37,16 @@ class Output:
     result: FitResult
 
     def __post_init__(self) -> None:
-        prior = next(iter(runs_in(self.likelihood).values())).prior
-        name, self.source = type(prior).__name__, None
-        if isinstance(prior, FilePrior):
-            name, self.source = (
-                prior.schema.name or Path(str(self.settings["model_file"])).stem,
-                prior.source_text,
-            )
+        name, self.source = self._name()
         self.title = name + ("" if self.result.converged else " (did not converge)")
         self.page = Report(f"Fit of {self.title}")
+
+    def _name(self) -> tuple[str, str | None]:
+        """The model's, and its file's text."""
+        prior = next(iter(runs_in(self.likelihood).values())).prior
+        if isinstance(prior, FilePrior):
+            return prior.schema.name or Path(str(self.settings["model_file"])).stem, prior.source_text
+        return type(prior).__name__, None
 
     def write(self) -> list[str]:
         """The fit first, since what follows may take long. Returns what was asked for but failed."""
@@ -189,7 +189,7 @@ class Output:
         from fenrir_torch.inference import sample
 
         options = {key: value for key, value in self.settings["sample"].items() if value is not None}
-        priors = build_priors(self.settings["priors"], self.likelihood, self.states)
+        priors = self.result.distributions()
         print("Sampling", flush=True)
         arguments = self.likelihood, *self.data.arguments(), self.result, priors
         samples = sample(*arguments, seed=self.settings["seed"], **options)

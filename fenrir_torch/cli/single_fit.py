@@ -7,7 +7,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from fenrir_torch import FitResult
-from fenrir_torch.cli import analyses, resuming
+from fenrir_torch.cli import analyses, petab, resuming
 from fenrir_torch.cli.output import Output
 from fenrir_torch.experiments.methods import check_method, fit_by
 from fenrir_torch.fitting.strategies import resolve
@@ -23,9 +23,7 @@ def run(config: DictConfig, folder: Path) -> None:
     settings = checked_settings(config)
     replacing = resuming.may_replace(folder, settings)
     results.check_folder(folder, overwrite=replacing)
-    likelihood, data, states = prepare(settings)
-    priors = build_priors(settings["priors"], likelihood, states)
-    analyses.check_against(settings, likelihood, data, states)
+    likelihood, data, states, priors = posed(settings)
     print(data, flush=True)
 
     def fit(progress: Path) -> FitResult:
@@ -38,6 +36,18 @@ def run(config: DictConfig, folder: Path) -> None:
     results.check_folder(folder, overwrite=replacing)
     _write(settings, folder, likelihood, data, states, result)
     resuming.finish(folder)
+
+
+def posed(settings: dict[str, Any]) -> tuple[Any, Dataset, tuple[str, ...], dict[str, Any]]:
+    """The likelihood, the data, the states' names and the priors."""
+    likelihood, data, states = (prepare if settings["petab"] is None else petab.prepare)(settings)
+    priors = (
+        data.problem.priors
+        if isinstance(data, petab.PetabData)
+        else build_priors(settings["priors"], likelihood, states)
+    )
+    analyses.check_against(settings, likelihood, data, states, priors)
+    return likelihood, data, states, priors
 
 
 def checked_settings(config: DictConfig) -> dict[str, Any]:
@@ -71,7 +81,8 @@ def _write(
     if settings["simulation"]:
         truth = settings["simulation"]["parameters"] | {"noise_var": settings["simulation"]["noise_variance"]}
         print("Simulated with", ", ".join(f"{name}={value}" for name, value in truth.items()))
-    failures = Output(settings, folder, likelihood, data, states, result).write()
+    kind = Output if settings["petab"] is None else petab.PetabOutput
+    failures = kind(settings, folder, likelihood, data, states, result).write()
     print(f"Wrote {', '.join(x for x in results.FILES if (folder / x).exists())} to {folder}", flush=True)
     if not result.converged:
         print(f"warning: the fit did not converge: {result.message}", file=sys.stderr)
@@ -109,6 +120,9 @@ def _check(settings: dict[str, Any]) -> None:
         raise ValueError(f"overwrite must be true or false, got {settings['overwrite']!r}")
     if type(settings["seed"]) is not int or not 0 <= settings["seed"] < 2**63:
         raise ValueError(f"seed must be a whole number, 0 or more, got {settings['seed']!r}")
+    if settings["petab"] is not None:
+        petab.check(settings)
+        return
     if settings["data"]["run"] is None and settings["per_run"]:
         raise ValueError("per_run needs data.run, the column that tells the runs apart")
     if settings["data"]["run"] is not None and settings["method"]["name"] != "fenrir":

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 RUNS, SUMMARY = "runs.csv", "summary.csv"
 
 _SINGLE_FIT = (
-    *("model", "model_file", "parameters", "per_run", "t0", "doses", "switches", "inputs"),
+    *("petab", "model", "model_file", "parameters", "per_run", "t0", "doses", "switches", "inputs"),
     *("simulation", "data", "noise", "solver", "method"),
     *("max_starts", "max_seconds", "priors", "profile", "predict", "sample"),
 )

@@ -99,7 +99,7 @@ def _status(result: FitRecord, label: str, error: float) -> str:
 
 def _remarks(result: FitRecord) -> list[str]:
     if isinstance(result.t0, dict):
-        scope = f"{len(result.t0)} runs"
+        scope = f"{len(result.t0)} run{'s' * (len(result.t0) > 1)}"
     else:
         scope = f"t0 = {result.t0:.10g}" + f", steps up to {result.step:.3g}" * math.isfinite(result.step)
     scope += ", in the limit" * (result.objective == "limit")

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from benchmarks import classical, coverage, gradient, posterior, recovery, scaling, startup
+from benchmarks import classical, coverage, gradient, posterior, recovery, scaling, search, standards, startup
 
 # Each suite has `add_arguments(parser)` and `run(arguments)`, which returns an exit status.
 SUITES = {
@@ -13,6 +13,8 @@ SUITES = {
     "startup": startup,
     "scaling": scaling,
     "recovery": recovery,
+    "search": search,
+    "standards": standards,
     "coverage": coverage,
     "posterior": posterior,
 }

@@ -2,9 +2,9 @@
 
 import csv
 import tarfile
+import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import yaml  # type: ignore[import-untyped]
@@ -100,22 +100,13 @@ def problem_file(folder: Path, name: str) -> Path:
     return folder / name / f"{name}.yaml"
 
 
-def nominal(file: Path) -> dict[str, Any]:
-    """The NLL of a published problem, and the seconds to load it and to make its compiled objective."""
-    import time
-
+def nominal(file: Path) -> dict[str, float]:
+    """The NLL of a published problem, and the seconds to load it and then to trace and call it."""
     import torch
 
-    from fenrir_torch import Objective
     from fenrir_torch.io import load_petab
 
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
         began, problem = time.perf_counter(), load_petab(file)
-        loaded, limit = time.perf_counter(), Objective(problem.likelihood, problem.t, problem.u, limit=True)
-        row = {"limit": limit.value(limit.x), "load": loaded - began, "ready": time.perf_counter() - began}
-        with torch.no_grad():
-            began = time.perf_counter()
-            return row | {
-                "nll": problem.likelihood(problem.t, problem.u).item(),
-                "call": time.perf_counter() - began,
-            }
+        loaded, nll = time.perf_counter(), problem.likelihood(problem.t, problem.u).item()
+    return {"nll": nll, "load": loaded - began, "call": time.perf_counter() - loaded}

@@ -14,6 +14,7 @@ from fenrir_torch.support.arrays import Floats, Indices, Mask
 _FLAT = 1e-8  # eigenvalue of the Hessian with unit diagonal, below which differences cannot resolve it
 _DOWN = 0.01  # the same, negated, beyond which no valley's bend explains it
 _NO_EFFECT = 1e-9  # curvature over a variable's whole reach, in nats
+_PLATEAU = 1e-3  # the same between bounds that span decades, where the reach is a factor e in any units
 _NULL = 1e-13  # the same of the information, which has no differences in it
 _AT_BOUND = 1e-4  # nats gained by moving onto the bound
 
@@ -57,7 +58,9 @@ class Curvature:
     def no_effect(self) -> Mask:
         reach = self.coordinates.reach(self.x)
         change = np.abs(self.gradient) * reach + np.abs(np.diag(self.hessian)) * reach * reach
-        return self.free & (change < _NO_EFFECT) & ~self.on_bound
+        return (
+            self.free & (change < np.where(self.coordinates.decades, _PLATEAU, _NO_EFFECT)) & ~self.on_bound
+        )
 
     @property
     def inside(self) -> Mask:

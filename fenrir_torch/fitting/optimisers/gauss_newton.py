@@ -19,7 +19,8 @@ from fenrir_torch.support.arrays import Floats
 _FIRST_RADIUS, _MOST_RADIUS, _LEAST_RADIUS = 1.0, 3.0, 1e-9  # in z
 _CRAWL, _PATIENCE = 2e-3, 12  # so many iterations in a row within so small a radius mean a rugged landscape
 _WINDOW, _HOPE = 12, 20  # hopeless is what so many times the gain of the latest iterations would not save
-_OVERHEAD = 2e-4  # of an iteration, in work
+_SLOW = 0.03  # nats an iteration; before that, Gauss–Newton alone ends in better optima
+_OVERHEAD = 4e-4  # of an iteration, in work
 _BLURRED = 1e-4  # nats; so small a shortfall may be the solver's error
 _NUDGES = np.array([[0.0], [1e-5]])  # of z, for the second derivative of x
 
@@ -47,6 +48,31 @@ def bounded_step(gradient: Floats, matrix: Floats, radius: float) -> Floats:
     return np.asarray(-step)
 
 
+class _Secant:
+    """The curvature that large residuals add, learnt from the steps as in Dennis, Gay and Welsch (1981).
+
+    It is used while it foretells the gains better than the Gauss–Newton matrix alone does.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._extra = np.zeros((size, size))
+        self._last: tuple[Floats, float, Floats, Floats] | None = None
+
+    def matrix(self, point: Floats, value: float, gradient: Floats, plain: Floats) -> Floats:
+        last, self._last = self._last, (point, value, gradient, plain)
+        if last is None:
+            return plain
+        step, change = point - last[0], gradient - last[2]
+        missed, bend = value - last[1] - step @ (last[2] + last[3] @ step / 2), step @ self._extra @ step
+        better, lacking = abs(missed - bend / 2) < abs(missed), change - plain @ step
+        if (along := change @ step) > 0:
+            self._extra *= min(1.0, abs(step @ lacking / bend)) if bend else 1.0
+            rest = lacking - self._extra @ step
+            half = np.outer(rest - change * (rest @ step) / (2 * along), change / along)
+            self._extra += half + half.T
+        return plain + self._extra if better and last[1] - value < _SLOW else plain
+
+
 class TrustRegion(torch.optim.Optimizer):
     """Its one step goes all the way. `matrix` gives the curvature where the closure was last called."""
 
@@ -66,12 +92,15 @@ class TrustRegion(torch.optim.Optimizer):
         (w,), limits = self.param_groups[0]["params"], self.defaults
         point, radius, first = w.detach().numpy(), _FIRST_RADIUS, closure()
         best, value, accepted = point.copy(), float(first), True
-        crawled, values = 0, list[float]()
+        crawled, values, secant = 0, list[float](), _Secant(len(point))
         for _ in range(limits["iterations"]):
             if accepted:
                 if not (math.isfinite(value) and w.grad.numpy().any()):
                     break
-                matrix, gradient = self._matrix(), w.grad.numpy().copy()
+                matrix, gradient = (
+                    secant.matrix(best, value, own := w.grad.numpy().copy(), self._matrix()),
+                    own,
+                )
             step = bounded_step(gradient, matrix, radius)
             expected, length = -step @ (gradient + matrix @ step / 2), math.sqrt(step @ step)
             if not expected > limits["tolerance"] or radius < _LEAST_RADIUS:

@@ -25,7 +25,7 @@ from fenrir_torch.fitting.search.ends import CONVINCING, SETTLED, Attempt, group
 from fenrir_torch.fitting.search.failures import why_failed
 from fenrir_torch.fitting.search.matching import matched_start
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps
-from fenrir_torch.fitting.search.starts import is_near_best, random_start
+from fenrir_torch.fitting.search.starts import is_boxed, is_near_best, random_start
 from fenrir_torch.fitting.search.survey import Round, Survey
 from fenrir_torch.fitting.search.thinning import thinned
 from fenrir_torch.fitting.search.timescale import retimed_start
@@ -199,8 +199,11 @@ class Search:
     @cached_property
     def _in_box(self) -> bool:
         """Whether the bounds say more than the start does, and there is no rhythm to follow from that."""
-        wide = self.stages.coordinates.decades[self.target.variables.mask("model")]
-        return 2 * wide.sum() > len(wide) and self._survey is not None and not self._survey.oscillating
+        return self._is_wide and self._survey is not None and not self._survey.oscillating
+
+    @property
+    def _is_wide(self) -> bool:
+        return is_boxed(self.target.variables, self.stages.coordinates)
 
     def _final_work(self, attempt: Attempt) -> float:
         """About that of ending on the filter."""
@@ -285,11 +288,10 @@ class Search:
         strategy, optima, count = self.strategy, self.optima(), int(self.target.variables.mask("model").sum())
         if len(self.attempts) >= strategy.attempts:
             return True
-        if (
-            len(self.attempts) > strategy.from_given
-            and self.work > _OPENING * (strategy.work or math.inf)
-            and self._survey
-        ):
+        costly = len(self.attempts) > strategy.from_given and self.work > _OPENING * (
+            strategy.work or math.inf
+        )
+        if (costly or (self._is_wide and len(self.attempts) >= strategy.from_given)) and self._survey:
             return True
         if not optima:
             return bool(self.attempts) and time.perf_counter() > self.deadline
@@ -415,7 +417,7 @@ class Search:
         """Where the likelihood is nearly flat, a descent may stop far from the optimum, so try elsewhere."""
         if state.curvature is None or state.follows_data or self.strategy.attempts == 1:
             return state
-        for way in self.stages.ways_out():
+        for way in self.stages.ways_out(any(attempt.kind for attempt in self.attempts)):
             if time.perf_counter() < self.deadline and (x := (yield from way(state))) is not None:
                 with suppress(*FAILURES):
                     other = yield from self.stages.finish(self.last_stage, x, None, near=False)

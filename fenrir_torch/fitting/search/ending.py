@@ -12,6 +12,7 @@ from fenrir_torch.evaluation.limit import for_snapshot, sensitivities
 from fenrir_torch.fitting.optimisers.curvature import Curvature
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
+from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.search import diffusion, grids, noise
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps, starting_point
 from fenrir_torch.fitting.search.timings import timings
@@ -94,6 +95,34 @@ class FinalStages(Stages):
                     return self._judged(
                         replace(held, kinked=True), self._curvature(last, held.objective, held.x)
                     )
+        return (yield from self._tried_further(last, state))
+
+    def _tried_further(self, stage: Stage, state: State) -> Steps:
+        """In a sloppy valley the Gauss–Newton matrix lacks curvature, and promises too much."""
+        for _ in range(_ROUNDS):
+            if (shape := state.curvature) is None or state.stationary:
+                break
+            x, limits = shape.released(state.x), (stage.iterations // 10, stage.tolerance)
+            descent = QuasiNewton(
+                stage.name,
+                state.objective,
+                self.coordinates,
+                x,
+                shape.free,
+                *limits,
+                shape.basis(x),
+                self.deadline,
+            )
+            yield descent
+            found = yield from self._descend(
+                stage, state.objective, descent.x if descent.value < state.nll else state.x
+            )
+            if time.perf_counter() > self.deadline:
+                break
+            stalled = state.nll - found.nll < _GAINED / 10 and shape.remaining() < _APART
+            state = self._judged(
+                replace(found, stalled=stalled), self._curvature(stage, found.objective, found.x)
+            )
         return state
 
     def _is_near_limit(self, state: State) -> bool:
@@ -103,9 +132,11 @@ class FinalStages(Stages):
         value = sum(part.value_and_gradient()[0] for part in parts) - self.target.log_prior(state.x)[0]
         return abs(value - state.nll) < _APART
 
-    def ways_out(self) -> Sequence[Callable[[State], Generator[Descent, None, Floats | None]]]:
+    def ways_out(
+        self, surveyed: bool
+    ) -> Sequence[Callable[[State], Generator[Descent, None, Floats | None]]]:
         """Each may give a better start than a state that has a curvature."""
-        return self._in_other_gaps, self._back_from_plateau, self._along_valley
+        return self._in_other_gaps, *[self._back_from_plateau] * (not surveyed), self._along_valley
 
     def _looseness(self, state: State) -> Floats:
         assert state.curvature is not None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ Quality = Literal["noise", "correlated", "poor"]
 
 _CHI2_MEDIAN = 0.4549
 _CORRELATED = 4.0  # nats gained by predicting each residual from the one before
+_STRONG = 0.15  # the same for each value, where runs add up many weak correlations
 _RESOLVED = 1e-8  # of the data's sum of squares; smaller residuals may be the solver's
 
 
@@ -38,20 +39,27 @@ def from_residuals(objective: Objective, x: Floats) -> Floats:
 @np.errstate(all="ignore")
 def quality(objective: Objective, x: Floats, found: Sequence[Squares] | None = None) -> Quality:
     """How much room the residuals of the ODE's solution leave for a better optimum."""
-    gain = left = total = 0.0
+    gain, pools = 0.0, dict[Any, list[tuple[Floats, Floats]]]()
     for run, flat in zip(objective.target.runs, _residuals(objective, x, found), strict=True):
-        data = run.gaussian_table()
+        data, names = run.gaussian_table(), run.prior.observable_names or ()
         pairs = (
             np.moveaxis(a.reshape(*a.shape[:-2], *data.shape[-2:]), -2, -1) for a in (flat[..., None], data)
         )
         residuals, columns = (a.reshape(-1, len(run.times)) for a in np.broadcast_arrays(*pairs))
-        for r, u in zip(residuals, columns, strict=True):
-            r, u = r[~np.isnan(r)], u[~np.isnan(u)]
-            if len(r) > 2 and (square := r @ r) > _RESOLVED * (u @ u):
-                correlation = max(r[1:] @ r[:-1] / square, 0.0)
-                gain += -len(r) / 2 * np.log1p(-(correlation**2)) - 0.25  # less what chance gives
-                left, total = left + len(r) * min(square / len(r) / u.var(), 1.0), total + len(r)
-    if not (left <= total / 2 and gain < 3 * _CORRELATED):
+        for k, (r, u) in enumerate(zip(residuals, columns, strict=True)):
+            r, u, k = r[~np.isnan(r)], u[~np.isnan(u)], k % data.shape[-1]
+            if (square := r @ r) > _RESOLVED * (u @ u):
+                # Some runs may be flat, so the data's variance is that of a column in all of them.
+                key = (names[k] if len(names) == data.shape[-1] else k) if np.ptp(run.times) else None
+                pools.setdefault(key, []).append((r, u))
+                if len(r) > 2:
+                    correlation = max(r[1:] @ r[:-1] / square, 0.0)
+                    gain += -len(r) / 2 * np.log1p(-(correlation**2)) - 0.25  # less what chance gives
+    joined = [(r, u) for r, u in (np.hstack(own) for own in pools.values()) if len(r) > 2]
+    left, total = sum(min(r @ r / u.var(), len(r)) for r, u in joined), sum(len(r) for r, _ in joined)
+    if not (
+        left <= total / 2 and gain < max(3 * _CORRELATED, _STRONG * total * (len(objective.target.runs) > 1))
+    ):
         return "poor"
     return "noise" if gain < _CORRELATED else "correlated"
 

@@ -40,7 +40,10 @@ class Rhythm:
             ]
             for k, column in enumerate(table.T):
                 series = column[rows := np.flatnonzero(~np.isnan(column))]
-                smooth = len(series) > 10 and np.mean(np.diff(series) ** 2) < 1.2 * series.var()
+                smooth = (
+                    len(np.unique(np.sort(run.times)[rows])) > max(10, len(series) / 2)
+                    and np.mean(np.diff(series) ** 2) < 1.2 * series.var()
+                )
                 if smooth and (count := turns(np.convolve(series, [0.25, 0.5, 0.25], "valid"))) > self.turns:
                     self.turns, self._run, self._cells, self._data = (
                         count,

@@ -46,11 +46,12 @@ class State:
     exhausted: bool = False
     steps: int = 0  # of the limit sweep, if that is its objective
     kinked: bool = False  # the likelihood has corners, one of which a descent has settled in
+    stalled: bool = False  # the curvature promises a little more, which no optimiser could find
     noiseless: bool = False  # the residuals are no larger than the solver's own error
 
     @property
     def stationary(self) -> bool:
-        if self.noiseless or self.kinked:  # its slope says nothing
+        if self.noiseless or self.kinked or self.stalled:  # its slope says nothing
             return True
         return not self.exhausted if self.curvature is None else self.curvature.remaining() < _CONVERGED
 

@@ -11,6 +11,11 @@ def is_near_best(number: int) -> bool:
     return number % 4 == 3
 
 
+def is_boxed(variables: Variables, coordinates: Coordinates) -> bool:
+    """Whether most values have bounds that span decades."""
+    return bool(2 * coordinates.decades.sum() > variables.mask("model").sum())
+
+
 def within_bounds(coordinates: Coordinates, shares: Floats) -> Floats:
     """So far from each lower bound to the upper, in logarithms where they span decades."""
     lower, wide = np.where(coordinates.two_sided, coordinates.lower, 0.0), coordinates.decades
@@ -62,7 +67,7 @@ def drawn_start(variables: Variables, coordinates: Coordinates, random: np.rando
     """
     x = random_start(variables, coordinates, None, 2 * int(random.integers(25)), random)
     shares = 0.5 + random.choice([0.3, 0.45, 0.7, 1.0]) * (random.random(len(x)) - 0.5)
-    boxed = 2 * coordinates.decades.sum() > variables.mask("model").sum()
+    boxed = is_boxed(variables, coordinates)
     return np.where(
         coordinates.two_sided if boxed else coordinates.decades, within_bounds(coordinates, shares), x
     )

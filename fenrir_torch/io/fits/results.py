@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 
 CHECKPOINT, PLOT, REPORT = "checkpoint.ckpt", "fit.png", "report.html"
 TABLES = ("parameters.csv", "prediction.csv", "profiles.csv", "posterior.csv", "samples.csv")
-FILES = (RESULT, CHECKPOINT, PLOT, REPORT, *TABLES)
+PETAB = ("petab_parameters.tsv", "petab_simulations.tsv")
+FILES = (RESULT, CHECKPOINT, PLOT, REPORT, *TABLES, *PETAB)
 
+_NUMBERS = re.compile(r"([-+]?(inf|[\d.]+(e[-+]?\d+)?)(;|$))+", re.I)
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 
 
@@ -60,11 +62,15 @@ def save_text(path: Path, text: str) -> None:
     write_atomically(path, lambda file: file.write(text.encode(errors="replace")))
 
 
-def save_table(path: Path, table: "DataFrame") -> None:
-    """As CSV without its index. Text that a spreadsheet would take for a formula gets a leading '."""
+def save_table(path: Path, table: "DataFrame", petab: bool = False) -> None:
+    """As CSV without its index. Text that a spreadsheet would take for a formula gets a leading '.
+
+    PEtab's tables have tabs, and their numbers are text too.
+    """
     text = io.StringIO()
     rows = (table.columns, *table.itertuples(index=False))
-    csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
+    cells = ([x if petab and _NUMBERS.fullmatch(str(x)) else _cell(x) for x in row] for row in rows)
+    (csv.writer(text, delimiter="\t", lineterminator="\n") if petab else csv.writer(text)).writerows(cells)
     save_text(path, text.getvalue())
 
 

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-_DEFAULTS: dict[str, Any] = {"noise": {"lower_limit": None, "upper_limit": None, "change": None}}
+_DEFAULTS: dict[str, Any] = {
+    "petab": None,
+    "noise": {"lower_limit": None, "upper_limit": None, "change": None},
+}
 
 
 def completed(settings: dict[str, Any], defaults: dict[str, Any] = _DEFAULTS) -> dict[str, Any]:
