@@ -112,7 +112,7 @@ class PetabOutput(Output):
         for name, rows in self._table.groupby("observable"):
             for run, own in rows.groupby("run") if conditions.is_course(rows) else ():
                 if run not in curves:
-                    given, likelihood = self.data.runs[run].t, self.likelihood[run]
+                    given, likelihood = self.data.runs[run].t, self.data.problem.likelihood[run]
                     t = np.union1d(
                         given := given[given < np.inf], np.linspace(likelihood.prior.t0, given.max(), _POINTS)
                     )

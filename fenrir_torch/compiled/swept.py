@@ -21,14 +21,18 @@ from fenrir_torch.support.memo import Memo
 from fenrir_torch.support.modes import change_of, ways_to_move
 
 _TRIES = ((1e-10, 1e-9), (1e-7, 1e-9), (1e-7, 1.0))  # tolerance and seed; see `Control`
-_MOST_STEPS = 1_000_000
+_MOST_STEPS, _WORTH_TRYING = 1_000_000, 2_500_000  # the second is steps times states
 _swept: Memo[tuple[Floats, Floats]] = Memo(count=64, room=2**24)  # so that runs share a steady state
 
 
 def _control(problem: Problem, tolerance: float, seed: float) -> Control:
     sizes = magnitudes(problem.y0).reshape(-1, problem.y0.shape[-1]).max(0)
     least = sizes[sizes > 0].min() if sizes.any() else 1.0
-    return Control(tolerance, min(problem.floor, 1e-6), seed, np.where(sizes > 0, sizes, least), _MOST_STEPS)
+    # Rounding can put the tightest tolerance out of reach, which a large model should not take long to find.
+    most = (
+        min(_MOST_STEPS, max(_WORTH_TRYING // len(sizes), 1000)) if tolerance == _TRIES[0][0] else _MOST_STEPS
+    )
+    return Control(tolerance, min(problem.floor, 1e-6), seed, np.where(sizes > 0, sizes, least), most)
 
 
 def triggers(problem: Problem) -> bool:

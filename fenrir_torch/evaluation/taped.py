@@ -85,9 +85,8 @@ class Taped:
             def numbers(vector: Tensor) -> Tensor:
                 """Of the variables, and then any equilibrium."""
                 with variables.reading(vector):
-                    y0 = self._rest and after_settling(
-                        run.prior, run.t0, vector[len(x) :].reshape(self._rest.shape)
-                    )
+                    rest, tail = self._rest, vector[len(x) :]
+                    y0 = None if rest is None else after_settling(run.prior, run.t0, tail.reshape(rest.shape))
                     y0, doses, *_ = read_start(run.prior, run.t0, y0, without)
                     functions: dict[str, Any] = {
                         name: retraced(getattr(system, name)) for name in ("field", "observable")

@@ -37,7 +37,7 @@ def fit(
         priors: a `torch.distributions` object for some names, in natural units. The estimate is then the
             mode of the posterior; `nll` is still the likelihood's alone.
         max_starts: at most this many starts. By default "auto" goes on until a better optimum is unlikely,
-            or for about a minute of one core's work, and the others make one.
+            or for up to a minute of one core's work, and the others make one.
         max_seconds: the time for the whole fit, in place of that budget of work.
         progress: whether to show a progress bar. None shows one on a terminal.
         checkpoint: a JSON file in which to keep the progress and the best point so far. If it exists, the

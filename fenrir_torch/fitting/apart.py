@@ -35,7 +35,7 @@ def from_starts(new: NewSearch, rows: Sequence[Mapping[str, Any]]) -> FitResult:
     if not rows:
         raise FitError("no start has ended yet")
     search = new()
-    search.strategy = replace(search.strategy, attempts=len(rows), most=len(rows))
+    search.budget.strategy = replace(search.strategy, attempts=len(rows), most=len(rows))
     for row in rows:
         search.take(row)
         search.target.calls.update(row.get("calls", {}))

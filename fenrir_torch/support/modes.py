@@ -140,7 +140,7 @@ class Whole(ABC):
 
     def __call__(self, *arguments: Any) -> Tensor:
         if has_torch_function(arguments):
-            return cast(Tensor, handle_torch_function(self, arguments, *arguments))
+            return handle_torch_function(self, arguments, *arguments)
         return self.compute(*arguments)
 
     @abstractmethod

@@ -28,7 +28,7 @@ def test_nists_certified_values(shared_data, name, start):
         "observed": {"seen": case["observable"]},
         "parameters": {key: {"start": value} for key, value in case[start].items()},
     }
-    result = fit(FenrirLikelihood(parse_model(json.dumps(model))), t, u)
+    result = fit(FenrirLikelihood(parse_model(json.dumps(model))), t, u, max_starts=60)
     assert result.converged
     for key, value in case["certified"].items():
         assert result.estimates[key] == pytest.approx(value, rel=1e-4)

@@ -64,13 +64,20 @@ def pace_tape(function: Function) -> Tape | None:
 
 
 def _in_use(function: Function, nodes: list[Node], middles: dict[Node, Node]) -> dict[Node, Node]:
-    """For each term, whether it counts in the step: it does not in a branch that the time rules out."""
+    """For each term, whether it counts in the step: not in a branch, or with a factor, that is off."""
     graph, states = function.t.graph, set(function.y)
     used = dict.fromkeys(nodes, graph.zero) | dict.fromkeys(function.outputs, graph.one)
+    stepped: set[Node] = set()  # those that only switch, and by the time alone
+    for z in nodes:
+        by_time = z.op in COMPARISONS and states.isdisjoint(ancestors([z]))
+        if by_time or all(x in stepped or not x.varies for x in z.operands):
+            stepped.add(z)
     for z in reversed(nodes):
         shares = [used[z]] * len(z.operands)
-        if z.op is Op.WHERE and z.operands[0] in middles and states.isdisjoint(ancestors(z.operands[:1])):
+        if z.op is Op.WHERE and z.operands[0] in stepped:
             shares[1:] = where(test := middles[z.operands[0]], used[z], 0), where(test, 0, used[z])
+        elif z.op is Op.MUL:
+            shares = [where(middles[x], used[z], 0) if x in stepped else used[z] for x in z.operands[::-1]]
         for x, share in zip(z.operands, shares, strict=True):
             if x in middles:
                 used[x] = graph.one if graph.one in (share, used[x]) else where(used[x], 1, share)

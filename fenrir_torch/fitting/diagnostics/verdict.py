@@ -83,7 +83,7 @@ def conclude(search: Search, state: State) -> FitResult:
         diffusion=by_run([0.0 if state.in_limit else run.prior.diffusion.tolist() for run in target.runs]),
         backend="torch" if any(run.backend.name == "torch" for run in target.runs) else "compiled",
         evaluations=target.calls.total(),
-        seconds=time.perf_counter() - search.began,
+        seconds=time.perf_counter() - search.budget.began,
         objective="limit" if state.in_limit else state.objective.setting.criterion,
         gradients=target.calls["gradient"],
         starts=len(search.attempts),
@@ -114,7 +114,7 @@ def _success(search: Search) -> str:
         return "Converged."
     ended = f"Converged; {len(search.optima()[0])} of {count} starts ended here."
     surveyed = any(attempt.kind for attempt in search.attempts)
-    return ended + f" The chance of a better optimum is about {search.unseen():.0%}." * surveyed
+    return ended + f" The chance of a better optimum is about {max(search.unseen(), 0.01):.0%}." * surveyed
 
 
 def _residual_notes(search: Search, state: State, precision: Precision, mismatch: float) -> list[str]:

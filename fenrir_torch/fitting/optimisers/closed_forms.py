@@ -36,7 +36,7 @@ class ClosedForms:
         self._data = np.concatenate([own[~np.isnan(own)] for own in tables])
         if len(self._data) != len(found.residuals):  # a batch of parameter sets
             return
-        taken, scales = np.zeros(len(self._data), bool), []
+        taken, scales = np.zeros(len(self._data), bool), list[int]()
         for k in np.flatnonzero(maybe).tolist():
             rows = found.slopes[:, k] != 0
             if not taken[rows].any() and self._kind(found, x, k, rows):

@@ -66,7 +66,7 @@ class _Secant:
         missed, bend = value - last[1] - step @ (last[2] + last[3] @ step / 2), step @ self._extra @ step
         better, lacking = abs(missed - bend / 2) < abs(missed), change - plain @ step
         if (along := change @ step) > 0:
-            self._extra *= min(1.0, abs(step @ lacking / bend)) if bend else 1.0
+            self._extra *= min(1.0, abs(float(step @ lacking / bend))) if bend else 1.0
             rest = lacking - self._extra @ step
             half = np.outer(rest - change * (rest @ step) / (2 * along), change / along)
             self._extra += half + half.T

@@ -20,6 +20,7 @@ from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.record import StageRecord
 from fenrir_torch.fitting.search import grids, noise
+from fenrir_torch.fitting.search.budget import Budget
 from fenrir_torch.fitting.search.ending import FinalStages
 from fenrir_torch.fitting.search.ends import CONVINCING, SETTLED, Attempt, grouped, is_determined, unseen
 from fenrir_torch.fitting.search.failures import why_failed
@@ -32,9 +33,7 @@ from fenrir_torch.fitting.search.timescale import retimed_start
 from fenrir_torch.fitting.strategies import Stage, Strategy
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.objective import target_of
-from fenrir_torch.problem.costs import filter_work
 from fenrir_torch.problem.limit import Squares
-from fenrir_torch.problem.start import read_start
 from fenrir_torch.quantities import forget
 from fenrir_torch.support.arrays import Floats
 
@@ -46,9 +45,6 @@ _ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a qu
 _MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
 _COLLAPSED = 1e-14  # of the data's mean square: where a noise stops that a free κ drives to zero
 _MOST_RESTARTED = 200  # values
-_OPENING = 1 / 6  # of a survey's budget, beyond which the routes make no more random starts
-_CHEAP = 10.0  # the work that the filter is worth at the end of any fit
-_RESERVED, _GRACE = 0.15, 2.0  # for the final stage: a share of the seconds at most, and seconds at least
 
 
 class Search:
@@ -63,14 +59,14 @@ class Search:
         seed: int,
         priors: PriorsByName | None = None,
     ) -> None:
-        self.began, self.strategy, self.seed = time.perf_counter(), strategy, seed
-        self.deadline = self.began + (strategy.seconds or math.inf)
+        began, self.seed = time.perf_counter(), seed
         forget(*(module for run in runs_in(likelihood).values() for module in (run, run.prior)))
         least = _COLLAPSED if "diffusion" in strategy.final.free else ROUNDING
         self.target = target_of(likelihood, t, u, priors, leveled=True, least=least)
         self.stages = FinalStages(self.target)
-        self.explorer = Stages(thinned(self.target) if strategy.thin else self.target, self.deadline)
         self.attempts: list[Attempt] = []
+        self.budget = Budget(strategy, self.target, self.attempts, began)
+        self.explorer = Stages(thinned(self.target) if strategy.thin else self.target, self.budget.deadline)
         self.taken: list[StageRecord] = []  # the stages of attempts that were made elsewhere
         self.history: list[tuple[int | None, Descent]] = []  # with its attempt; None in the final stage
         self.latest: State | None = None  # of the last stage that ended
@@ -78,15 +74,17 @@ class Search:
         self.last_stage = strategy.final
         self.cut_by: str | None = None  # the budget that ended it while it was unsettled
         self._grouped: tuple[list[Attempt], list[list[Attempt]]] = [], []
-        self._reserved: Attempt | None = None
         self._rescued: dict[Attempt, Attempt] = {}  # to another optimum, by the final stage
+
+    @property
+    def strategy(self) -> Strategy:
+        return self.budget.strategy
 
     def __iter__(self) -> Iterator[Descent]:
         while not self._enough():
             yield from self.attempt(len(self.attempts))
         yield from self._surveyed()
-        if self.strategy.seconds and self.strategy.work:
-            self.stages.deadline = max(self.began + self.strategy.seconds, time.perf_counter() + _GRACE)
+        self.stages.deadline = self.budget.final_deadline()
         failures = [attempt.failure for attempt in self.attempts if attempt.failure]
         for group in self.optima()[: self.strategy.attempts]:
             try:
@@ -139,8 +137,8 @@ class Search:
 
     def charge(self, seconds: float) -> None:
         """Count time that was spent earlier."""
-        self.began -= seconds
-        self.deadline = self.explorer.deadline = self.deadline - seconds
+        self.budget.began -= seconds
+        self.explorer.deadline = self.budget.deadline
 
     def optima(self) -> list[list[Attempt]]:
         """The attempts that ended, grouped by where, the best first."""
@@ -151,30 +149,17 @@ class Search:
 
     def unseen(self) -> float:
         """The chance of a better optimum than any so far; NaN if there is no telling."""
-        if not (optima := self.optima()) or self.strategy.work is None:
-            return math.nan
         count = int(self.target.variables.mask("model").sum())
+        if not (optima := self.optima()) or self.strategy.work is None or count > _MOST_RESTARTED:
+            return math.nan
         return unseen(optima[0], count, sum(run.count() for run in self.explorer.target.runs))
-
-    @property
-    def work(self) -> float:
-        return sum(attempt.work for attempt in self.attempts)
-
-    def spent(self) -> str | None:
-        """The budget that is used up, if any."""
-        strategy = self.strategy
-        if len(self.attempts) >= (strategy.most or math.inf):
-            return "max_starts"
-        if strategy.seconds is None:
-            return "its default budget" if self.work > (strategy.work or math.inf) else None
-        return "max_seconds" if self.attempts and time.perf_counter() > self.deadline else None
 
     def _surveyed(self) -> Iterator[Descent]:
         """Rounds of cheap starts, until a better optimum is unlikely."""
         while self.strategy.work and not (self.optima() and not self.unseen() > SETTLED):
             self._reserve()
-            if budget := self.spent():
-                self.cut_by = budget
+            if spent := self.budget.spent(self._is_wide):
+                self.cut_by = spent
                 return
             if self._survey is None or (
                 not self.optima() and len(self.attempts) >= 4 * self.strategy.attempts
@@ -205,34 +190,10 @@ class Search:
     def _is_wide(self) -> bool:
         return is_boxed(self.target.variables, self.stages.coordinates)
 
-    def _final_work(self, attempt: Attempt) -> float:
-        """About that of ending on the filter."""
-        with self.target.variables.at(attempt.x):
-            sizes = [read_start(run.prior, run.t0)[0].shape for run in self.target.runs]
-        each = sum(
-            shape[:-1].numel() * filter_work(2 * attempt.steps, shape[-1], run.prior.order)
-            for run, shape in zip(self.target.runs, sizes, strict=True)
-        )
-        return each * (2 * len(attempt.x) + 120)
-
     def _reserve(self) -> None:
-        """Keep back the time for the final stage."""
-        if (
-            (seconds := self.strategy.seconds)
-            and (optima := self.optima())
-            and self._reserved is not optima[0][0]
-        ):
-            self._reserved = optima[0][0]
-            wanted = self._final_work(self._reserved) if self._affords_filter(self._reserved) else 0.0
-            self.deadline = self.explorer.deadline = (
-                self.began + 0.96 * seconds - min(wanted, _RESERVED * seconds)
-            )
-
-    def _affords_filter(self, attempt: Attempt) -> bool:
-        if self.strategy.work is None:
-            return True
-        most = max(_RESERVED * (self.strategy.seconds or math.inf), _GRACE)
-        return self._final_work(attempt) <= min(max(self.work, _CHEAP), most)
+        if optima := self.optima():
+            self.budget.reserve(optima[0][0])
+        self.explorer.deadline = self.budget.deadline
 
     def tied(self, group: list[Attempt]) -> list[Attempt]:
         """Those as good as the group's best. Of mirror images, the nearest to the given start comes first."""
@@ -266,7 +227,7 @@ class Search:
     def _second_guess(self) -> Floats | None:
         """A start that suits the data, if the given one led nowhere. The scales then allow for both."""
         given, variables = self.attempts[: self.strategy.from_given], self.target.variables
-        if any(attempt.residuals != "poor" for attempt in given):
+        if self._in_box or any(attempt.residuals != "poor" for attempt in given if not attempt.kind):
             return None
         if not 0 < variables.mask("model").sum() <= _MOST_GUESSED:
             return None
@@ -288,22 +249,23 @@ class Search:
         strategy, optima, count = self.strategy, self.optima(), int(self.target.variables.mask("model").sum())
         if len(self.attempts) >= strategy.attempts:
             return True
-        costly = len(self.attempts) > strategy.from_given and self.work > _OPENING * (
-            strategy.work or math.inf
-        )
-        if (costly or (self._is_wide and len(self.attempts) >= strategy.from_given)) and self._survey:
+        if (
+            self.budget.is_opening_over or (self._is_wide and len(self.attempts) >= strategy.from_given)
+        ) and self._survey:
             return True
         if not optima:
-            return bool(self.attempts) and time.perf_counter() > self.deadline
+            return bool(self.attempts) and time.perf_counter() > self.budget.deadline
         if (
-            time.perf_counter() > self.deadline or not 0 < count <= _MOST_RESTARTED
+            time.perf_counter() > self.budget.deadline or not 0 < count <= _MOST_RESTARTED
         ):  # a network's optima never agree
             return True
         best = optima[0]
         if best[0].chaotic:
             return len(best) >= 2
         if best[0].residuals != "noise":  # either a wrong optimum, or a wrong model
-            least = max(strategy.agree * (4 if best[0].residuals == "poor" else 1), strategy.from_given + 1)
+            least = max(
+                strategy.agree * (1 if best[0].residuals == "correlated" else 4), strategy.from_given + 1
+            )
             return len(best) >= strategy.agree and len(self.attempts) >= least
         values = sum(run.count() for run in self.explorer.target.runs)
         return len(best) >= min(strategy.agree, 1 if values >= CONVINCING * count else 2)
@@ -399,7 +361,7 @@ class Search:
             and self.last_stage.diffusion == "keep"
             else None
         )
-        self.stages.affordable = self._affords_filter(attempt)
+        self.stages.affordable = self.budget.affords_filter(attempt)
         state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)
         better = yield from self._off_plateau(state)
         moved_on = (
@@ -418,7 +380,7 @@ class Search:
         if state.curvature is None or state.follows_data or self.strategy.attempts == 1:
             return state
         for way in self.stages.ways_out(any(attempt.kind for attempt in self.attempts)):
-            if time.perf_counter() < self.deadline and (x := (yield from way(state))) is not None:
+            if time.perf_counter() < self.budget.deadline and (x := (yield from way(state))) is not None:
                 with suppress(*FAILURES):
                     other = yield from self.stages.finish(self.last_stage, x, None, near=False)
                     if other.stationary and other.nll < state.nll - _TIED:

@@ -174,7 +174,7 @@ class Checkpoint:
             "start": self._start,
             "left": left,
             "slopes": self._slopes,
-            "seconds": time.perf_counter() - search.began,
+            "seconds": time.perf_counter() - search.budget.began,
             "calls": dict(search.target.calls),
             "attempts": [attempt.plain() for attempt in search.attempts],
             "stages": self._store.numbered("stage"),

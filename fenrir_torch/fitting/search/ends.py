@@ -20,7 +20,12 @@ _SAME_PLACE = 0.01  # or all their coordinates z
 _SAME_CHAOTIC = 3.0  # nats: an attempt leaves y0 unsettled, on which a chaotic solution hinges
 _COMPARED = 30  # optima, beyond which only the NLL tells them apart
 # The odds of a better optimum before any start is counted: for each parameter, and the factors on that.
-_ODDS, _RESIDUALS, _DETERMINED, _AMPLE = 0.1, {"noise": 1.0, "correlated": 1.5, "poor": 5.0}, 0.2, 0.25
+_ODDS, _RESIDUALS, _DETERMINED, _AMPLE = (
+    0.1,
+    {"noise": 1.0, "correlated": 1.5, "poor": 5.0, "spiky": 25.0},
+    0.2,
+    0.25,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,12 +15,14 @@ from fenrir_torch.problem.limit import Squares
 from fenrir_torch.stepping.pilot import usable
 from fenrir_torch.support.arrays import Floats
 
-# The residuals look like noise; or are somewhat correlated; or strongly so, or most of the data's variance.
-Quality = Literal["noise", "correlated", "poor"]
+# The residuals look like noise; or are somewhat correlated; or strongly so, or most of the data's variance;
+# or one is gross, as where a sharp feature is misplaced.
+Quality = Literal["noise", "correlated", "poor", "spiky"]
 
 _CHI2_MEDIAN = 0.4549
 _CORRELATED = 4.0  # nats gained by predicting each residual from the one before
 _STRONG = 0.15  # the same for each value, where runs add up many weak correlations
+_RARE = 1e-4  # the chance that noise has so gross a value
 _RESOLVED = 1e-8  # of the data's sum of squares; smaller residuals may be the solver's
 
 
@@ -61,6 +63,8 @@ def quality(objective: Objective, x: Floats, found: Sequence[Squares] | None = N
         left <= total / 2 and gain < max(3 * _CORRELATED, _STRONG * total * (len(objective.target.runs) > 1))
     ):
         return "poor"
+    if any(len(r) * (r * r).max() > 2 * math.log(total / _RARE) * (r @ r) for r, _ in joined):
+        return "spiky"
     return "noise" if gain < _CORRELATED else "correlated"
 
 

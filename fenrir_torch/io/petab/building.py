@@ -139,9 +139,9 @@ class Builder:
             cells[*table.places.T] = [index[x.observable, x.overrides] for x in measurements]
         resting = None
         if before is not None:
-            if (key := (*before.items(), ("t", number(t0)))) not in self._resting:
-                self._resting[key] = schema_of(self._under(before, t0, {}), {})
-            resting = self._resting[key]
+            if (alike := (*before.items(), ("t", number(t0)))) not in self._resting:
+                self._resting[alike] = schema_of(self._under(before, t0, {}), {})
+            resting = self._resting[alike]
             new = new_states(symbols, {x: value for x, value in first.items() if x in symbols.states}, False)
             schema.steady_state = (
                 Assignments((), Formulas()),

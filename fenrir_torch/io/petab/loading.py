@@ -57,7 +57,7 @@ class PetabProblem:
 
     def simulation_table(self) -> "DataFrame":
         """The table of measurements, with the model's values at present in their place."""
-        values = {}
+        values: dict[int, float] = {}
         for name, run in runs_in(self.likelihood).items():
             own = solved(run, self.t[name])[*self.places[name].T]
             values |= {
@@ -112,5 +112,5 @@ def _problem(index: str, fetch: Fetch) -> PetabProblem:
     likelihood = PetabLikelihood(
         {name: run for name, (run, _) in runs.items()}, {"index": index, "texts": texts}
     )
-    t, u, places = ({name: table[k] for name, (_, table) in runs.items()} for k in range(3))
+    t, u, places = (dict[str, Any]((name, table[k]) for name, (_, table) in runs.items()) for k in range(3))
     return PetabProblem(likelihood, t, u, priors, study, places)

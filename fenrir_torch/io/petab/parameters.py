@@ -136,4 +136,4 @@ def _second_prior(entry: Entry, lower: float, upper: float) -> Distribution | No
 
 
 def flat_prior(lower: float, upper: float) -> Distribution:
-    return dist.Uniform(*(torch.tensor(x, dtype=torch.float64) for x in (lower, upper)))
+    return dist.Uniform(torch.tensor(lower, dtype=torch.float64), torch.tensor(upper, dtype=torch.float64))

@@ -10,6 +10,7 @@ from fenrir_torch.io.sbml.reading import read_network
 from fenrir_torch.io.sbml.symbols import AMOUNT, INITIAL, Symbols
 
 _MANY = 100  # states, beyond which a solve by the filter takes minutes
+_JUST = 1e-9  # of a time
 _IDLE = "(no state)"  # for a model of formulas alone
 
 
@@ -27,8 +28,21 @@ def new_states(
     return found
 
 
+def _after_its_time(condition: Expression) -> Expression:
+    """With each time > x made to hold just after x, so that a value at x is from before the event."""
+    stack: list[Expression] = []
+    for step in condition:
+        operands = stack[len(stack) - step.arity :]
+        for side, signs in ((0, (">", "<=")), (1, ("<", ">="))):
+            if step.arity and step.name in signs and operands[side] == TIME:
+                x = operands[1 - side]
+                operands[1 - side] = of("+", x, of("*", of("abs", x), number(_JUST)))
+        stack[len(stack) - step.arity :] = [of(step.name, *operands) if step.arity else (step,)]
+    return stack[0]
+
+
 def _condition(symbols: Symbols, event: Trigger, resumed: bool) -> Expression:
-    condition = event.condition
+    condition = _after_its_time(event.condition)
     if condition[-1] == Step("==", 2) and condition[:1] == TIME and "t" not in symbols.needs(condition[1:-1]):
         condition = (*condition[:-1], Step(">=", 2))  # it is true for an instant
     elif (
