@@ -30,6 +30,7 @@ _LATER = (
     "prior_forms",
     "calibrated_only",
     "noise_sources",
+    "unseen",
 )  # than the first folders, whose fingerprints must still match
 _KEYS = ("fit", "profile", "level", "model", "output", "overwrite", *sharing.KEYS)
 

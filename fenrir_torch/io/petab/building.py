@@ -11,7 +11,7 @@ from fenrir_torch.io.model_files.expressions import Expression, variables
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.model_files.schema import Assignments, Estimate, Formulas, Schema
 from fenrir_torch.io.petab.likelihoods import ExperimentLikelihood, ExperimentPrior
-from fenrir_torch.io.petab.study import Changes, Measurement, Periods, PetabStudy, start_of
+from fenrir_torch.io.petab.study import Changes, Measured, Periods, PetabStudy, start_of
 from fenrir_torch.io.sbml.mathematics import named, number, of, substituted
 from fenrir_torch.io.sbml.symbols import INITIAL, Symbols
 from fenrir_torch.io.sbml.translation import new_states, schema_of
@@ -97,7 +97,7 @@ class Builder:
         }
         return base.under(overrides, [names[name] for name in self._estimated], t0)
 
-    def _filled(self, measurement: Measurement, noise: bool) -> Expression:
+    def _filled(self, measurement: Measured, noise: bool) -> Expression:
         observable = self.study.observables[measurement.observable]
         pairs = zip(observable.placeholders, measurement.overrides, strict=True)
         given = {name: value for names, values in pairs for name, value in zip(names, values, strict=True)}
@@ -204,14 +204,14 @@ class Builder:
         return runs
 
 
-def _require_positive(deviations: Floats, measurements: list[Measurement]) -> None:
+def _require_positive(deviations: Floats, measurements: list[Measured]) -> None:
     for k in np.flatnonzero(~((deviations > 0) & np.isfinite(deviations)))[:1]:
         raise measurements[k].entry.error(
             "noiseParameters", f"the noise must be positive, but its formula gives {deviations[k]:g}"
         )
 
 
-def _laid(measurements: list[Measurement], columns: list[int]) -> Laid:
+def _laid(measurements: list[Measured], columns: list[int]) -> Laid:
     seen, keys = Counter[tuple[float, int]](), []
     for own, column in zip(measurements, columns, strict=True):
         keys.append((own.time, seen[own.time, column]))

@@ -29,7 +29,7 @@ class Observable(NamedTuple):
     laplace: bool
 
 
-class Measurement(NamedTuple):
+class Measured(NamedTuple):
     entry: Entry
     observable: str
     time: float
@@ -76,7 +76,7 @@ class PetabStudy:
         self.observables = {name: self._observable(name, entry) for name, entry in self._observed.items()}
         self._require_targets_known()
         self.experiments = self._listed_experiments() if self.version == 2 else {}
-        self.measurements: dict[str, list[Measurement]] = {}  # by experiment
+        self.measurements: dict[str, list[Measured]] = {}  # by experiment
         required = ["observableId", "measurement", "time", *["simulationConditionId"] * (self.version == 1)]
         self.entries = list(
             self._rows("measurement", required, ["preequilibrationConditionId", "experimentId", *_OVERRIDES])
@@ -235,7 +235,7 @@ class PetabStudy:
             self._overrides(entry, *pair) for pair in zip(_OVERRIDES, observable.placeholders, strict=True)
         )
         self.measurements.setdefault(name, []).append(
-            Measurement(entry, entry.text("observableId"), time, value, overrides)
+            Measured(entry, entry.text("observableId"), time, value, overrides)
         )
 
     def _require_targets_known(self) -> None:
