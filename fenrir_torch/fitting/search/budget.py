@@ -14,7 +14,7 @@ from fenrir_torch.problem.start import read_start
 _OPENING = 1 / 6  # of the work, beyond which the routes make no more random starts
 _UNBOXED = 1 / 4  # of the work, where there is no wide box to search but only the start's surroundings
 _EVALUATIONS = 120
-_CHEAP = 10.0  # the work that the filter is worth at the end of any fit
+_CHEAP = 15.0  # the work that the filter is worth at the end of any fit: that of a default search with no box
 _RESERVED, _GRACE = 0.15, 2.0  # for the final stage: a share of the seconds at most, and seconds at least
 _LAST = 0.04  # of the seconds, for ending in the limit
 
