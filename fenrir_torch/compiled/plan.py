@@ -249,8 +249,9 @@ class LimitPlan:
             return derivatives
         from scipy.sparse import csr_array
 
-        (rows, lanes), held = np.nonzero(derivatives), np.repeat(self._held, np.diff(self._ends), 0)
-        return csr_array((derivatives[rows, lanes], (rows, held[rows, lanes])), (len(held), self._count))
+        used, held = derivatives != 0, np.repeat(self._held, np.diff(self._ends), 0)
+        starts = np.append(0, np.count_nonzero(used, 1).cumsum())
+        return csr_array((derivatives[used], held[used], starts), (len(held), self._count))
 
     def flights(self, flat: Floats, control: Control) -> Iterator[Flight]:
         """The ODE alone, for each member."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from fenrir_torch.support.arrays import Floats, Indices, Mask
 
-Matrix = Any  # a NumPy array; or SciPy's sparse one, where each value depends on few of many variables
+Matrix = Any  # a NumPy array; or SciPy's CSR array, where each value depends on few of many variables
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -42,7 +42,13 @@ class Flight(NamedTuple):
 
 
 def scaled_rows(matrix: Matrix, factors: Floats) -> Matrix:
-    return matrix * factors[:, None]
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    return _with_data(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+
+
+def _with_data(matrix: Matrix, data: Floats) -> Matrix:
+    return type(matrix)((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -115,8 +121,17 @@ class Squares:
 
     def information(self, units: Floats | float = 1.0, firm: bool = False) -> Floats:
         """The Gauss–Newton matrix, plus the Fisher information that lies in the variances, in these units."""
-        slopes = scaled_rows(
-            self.slopes * units, (self.firm if firm and self.firm is not None else self.variances) ** -0.5
+        variances = self.firm if firm and self.firm is not None else self.variances
+        return (
+            _weighted_gram(self.slopes, units, variances**-0.5)
+            + _weighted_gram(self.spreads, units, 1 / self.variances) / 2
         )
-        spreads = scaled_rows(self.spreads * units, 1 / self.variances)
-        return dense(slopes.T @ slopes + spreads.T @ spreads / 2)
+
+
+def _weighted_gram(matrix: Matrix, units: Floats | float, factors: Floats) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        matrix = matrix * units
+    else:
+        matrix = _with_data(matrix, matrix.data * np.broadcast_to(units, matrix.shape[1])[matrix.indices])
+    matrix = scaled_rows(matrix, factors)
+    return dense(matrix.T @ matrix)

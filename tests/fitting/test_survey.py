@@ -1,10 +1,13 @@
 """The survey of cheap starts: what it finds, when it stops, and that only the seed decides it."""
 
+import time
+
 import numpy as np
 import pytest
 import torch
 
 from fenrir_torch import FenrirLikelihood, Objective, fit
+from fenrir_torch.compiled.plan import LimitPlan
 from fenrir_torch.evaluation.limit import squares
 from fenrir_torch.fitting.optimisers.closed_forms import ClosedForms
 from fenrir_torch.fitting.search import survey
@@ -61,6 +64,19 @@ def test_threads_and_an_interruption_change_nothing(monkeypatch, tmp_path):
         patch.setattr(survey._Start, "run", interrupted)
         fit(two_pools(), T, U, max_starts=30, checkpoint=tmp_path / "search.json")
     assert ends(fit(two_pools(), T, U, max_starts=30, checkpoint=tmp_path / "search.json")) == ends(alone)
+
+
+def test_max_seconds_holds_where_each_sweep_is_slow(monkeypatch):
+    clock, swept = [0.0], LimitPlan.squares
+
+    def slowly(*arguments):
+        clock[0] += 1.5
+        return swept(*arguments)
+
+    monkeypatch.setattr(LimitPlan, "squares", slowly)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    result = fit(two_pools(), T, U, max_seconds=60, progress=False)
+    assert 30 < result.seconds <= 66 and any("unsettled" in note for note in result.notes)
 
 
 def test_only_independent_starts_are_evidence():

@@ -191,8 +191,9 @@ class Search:
         return is_boxed(self.target.variables, self.stages.coordinates)
 
     def _reserve(self) -> None:
-        if optima := self.optima():
-            self.budget.reserve(optima[0][0])
+        if self.strategy.seconds:
+            best = next((group[0] for group in self.optima()), None)
+            self.budget.reserve(best, self._survey.sweep_seconds if self._survey else 0.0)
         self.explorer.deadline = self.budget.deadline
 
     def tied(self, group: list[Attempt]) -> list[Attempt]:

@@ -3,10 +3,13 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.fitting.optimisers.hessian import MOST_DIFFERENCED
 from fenrir_torch.fitting.search.ends import Attempt
+from fenrir_torch.fitting.search.stages import FAILURES
 from fenrir_torch.fitting.strategies import Strategy
 from fenrir_torch.problem.costs import filter_work
 from fenrir_torch.problem.start import read_start
@@ -16,7 +19,9 @@ _UNBOXED = 1 / 4  # of the work, where there is no wide box to search but only t
 _EVALUATIONS = 120
 _CHEAP = 15.0  # the work that the filter is worth at the end of any fit: that of a default search with no box
 _RESERVED, _GRACE = 0.15, 2.0  # for the final stage: a share of the seconds at most, and seconds at least
-_LAST = 0.04  # of the seconds, for ending in the limit
+_LAST, _LAST_MOST = 0.04, 0.5  # of the seconds, at least and at most, for ending in the limit
+_LAST_SWEEPS = 30  # for its descent
+_ACCOUNT_SWEEPS, _ACCOUNT_BINDINGS = 10, 8  # for the curvature and the notes, which follow any deadline
 
 
 class Budget:
@@ -24,7 +29,7 @@ class Budget:
 
     def __init__(self, strategy: Strategy, target: Target, attempts: Sequence[Attempt], began: float) -> None:
         self.strategy, self._attempts = strategy, attempts
-        self.began, self._reserved = began, 0.0
+        self.began, self._reserved, self._account = began, 0.0, 0.0
         self._target, self._sizes = target, list[tuple[int, int, int]]()
 
     @property
@@ -35,7 +40,7 @@ class Budget:
     def final_deadline(self) -> float:
         if not (self.strategy.seconds and self.strategy.work):
             return math.inf
-        return max(self.began + self.strategy.seconds, time.perf_counter() + _GRACE)
+        return max(self.began + self.strategy.seconds - self._account, time.perf_counter() + _GRACE)
 
     @property
     def work(self) -> float:
@@ -69,8 +74,18 @@ class Budget:
         most = max(_RESERVED * (self.strategy.seconds or math.inf), _GRACE)
         return self.strategy.work is None or self._final_work(best) <= min(max(self.work, _CHEAP), most)
 
-    def reserve(self, best: Attempt) -> None:
-        """Keep back the time for the final stage."""
+    @cached_property
+    def _binding(self) -> float:
+        """About the seconds that it takes to bind all the runs' models anew."""
+        began = time.perf_counter()
+        with suppress(*FAILURES), self._target.variables.at(self._target.variables.start):
+            self._target.runs[0].system()
+        return (time.perf_counter() - began) * len(self._target.runs)
+
+    def reserve(self, best: Attempt | None, sweep: float) -> None:
+        """Keep back the time for the final stage, given the seconds that one limit sweep takes."""
         if (seconds := self.strategy.seconds) and self.strategy.work:
-            wanted = 2 * self._final_work(best) if self.affords_filter(best) else 0.0
-            self._reserved = _LAST * seconds + min(wanted, _RESERVED * seconds)
+            wanted = 2 * self._final_work(best) if best and self.affords_filter(best) else 0.0
+            self._account = _ACCOUNT_SWEEPS * sweep + _ACCOUNT_BINDINGS * self._binding
+            last = min(max(_LAST * seconds, self._account + _LAST_SWEEPS * sweep), _LAST_MOST * seconds)
+            self._reserved = last + min(wanted, _RESERVED * seconds)

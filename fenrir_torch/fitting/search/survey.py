@@ -71,6 +71,17 @@ class Survey:
     def powers(self) -> Floats | None:
         return powers_of_time(self.stages.target)
 
+    @cached_property
+    def sweep_seconds(self) -> float:
+        """At the given values. The first of the two sweeps also compiles."""
+        try:
+            for _ in range(2):
+                began = time.perf_counter()
+                squares(self.stages.target, self.stages.target.variables.start, self.setting)
+        except FAILURES:
+            return 0.0
+        return time.perf_counter() - began
+
     def drawn(self, index: int) -> Floats:
         return drawn_start(
             self.stages.target.variables, self.stages.coordinates, np.random.default_rng([self.seed, index])
@@ -230,7 +241,7 @@ class _AllAtOnce(torch.optim.Optimizer):
 
 @dataclass(eq=False)
 class Round(Descent):
-    """One step of its optimiser makes all the `tasks`, and adds their ends to `attempts`."""
+    """Its optimiser's one step makes the `tasks` that there is time for, and adds them to `attempts`."""
 
     tasks: Sequence[Task] = field(kw_only=True)
     attempts: list[Attempt] = field(kw_only=True)
@@ -250,6 +261,7 @@ class Round(Descent):
             free,
             1,
             0.0,
+            deadline=stages.deadline,
             tasks=tasks,
             attempts=attempts,
             threaded=each > _THREADED,
@@ -272,6 +284,8 @@ class Round(Descent):
                 ended[k] = self.tasks[k]()
                 if threading.current_thread() is caller:
                     closure()  # which shows progress, and heeds signals
+                if time.perf_counter() > self.deadline:
+                    return
 
         share(work, len(self.tasks), 10**6 * self.threaded)
         for attempt in (ended[k] for k in sorted(ended)):
