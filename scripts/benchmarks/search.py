@@ -68,11 +68,15 @@ def _fit(file: Path, best: float, seconds: float, seed: int) -> dict[str, Any]:
 
     class Watch(Callback):
         def on_train_batch_start(self, trainer: Any, module: Any, *_: Any) -> None:
-            self.stage = module.stage
+            stage, closure = module.stage, module.stage.closure
 
-        def on_train_batch_end(self, *_: Any) -> None:
-            if not self.stage.objective.setting.linear and self.stage.value < best + _SUCCESS:
-                reached.append(time.process_time() - began)
+            def watched() -> float:
+                value = float(closure())
+                if not (reached or stage.objective.setting.linear) and stage.value < best + _SUCCESS:
+                    reached.append(time.process_time() - began)
+                return value
+
+            stage.closure = watched
 
     began = time.process_time()
     module = FenrirModule(problem.likelihood, problem.t, problem.u, seed=seed, max_seconds=seconds)

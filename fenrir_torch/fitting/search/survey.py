@@ -283,11 +283,13 @@ class Round(Descent):
             for k in indices:
                 ended[k] = self.tasks[k]()
                 if threading.current_thread() is caller:
+                    self.value = min(self.value, ended[k].nll)
                     closure()  # which shows progress, and heeds signals
                 if time.perf_counter() > self.deadline:
                     return
 
         share(work, len(self.tasks), 10**6 * self.threaded)
+        self.value = math.inf  # the trace is in the order of the starts, whichever thread made them
         for attempt in (ended[k] for k in sorted(ended)):
             self.attempts.append(attempt)
             if attempt.nll < self.value:
