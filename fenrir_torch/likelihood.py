@@ -139,9 +139,8 @@ class FenrirLikelihood(Quantities):
         """The states given the data, at the times `at` (by default `t`), for the current parameters."""
         run = Run(self, t, u)
         wanted, system = run.times if at is None else as_times(at, "at"), run.first.system
-        if run.endless or system.in_limit(
-            float(max(wanted.max(), run.times.max()))
-        ):  # the data then move nothing
+        # In the limit the data move nothing.
+        if run.endless or system.in_limit(float(max(wanted.max(), run.times.max()))):
             return cast(Posterior, self.prior(t if at is None else at, backend=self.backend))
         if linear := run.scoring is not None:
             system = run.system(linear=True)

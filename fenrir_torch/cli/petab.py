@@ -139,9 +139,8 @@ class PetabOutput(Output):
         ):
             assert part.places is not None
             rows = table[own := table["run"] == run]
-            errors[own] = (part.missed() / np.sqrt(part.variances))[
-                part.places.reshape(data.u.shape)[rows["row"], rows["column"]]
-            ]
+            places = part.places.reshape(data.u.shape)[rows["row"], rows["column"]]
+            errors[own] = (part.missed() / np.sqrt(part.variances))[places]
         self._picture(
             "The residuals",
             conditions.plot_misses,

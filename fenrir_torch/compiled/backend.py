@@ -57,10 +57,8 @@ class _Swept(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        (problem, plan, flat, places), moving = (
-            ctx.call,
-            ctx.saved_tensors,
-        )  # raises if one has been written to
+        problem, plan, flat, places = ctx.call
+        moving = ctx.saved_tensors  # raises if one has been written to
         if torch.is_grad_enabled():
 
             def again(stand_ins: Sequence[Tensor]) -> list[Tensor]:

@@ -91,10 +91,8 @@ class Run:
         """For keeping: with what it needs of `first`, and without autograd's graph."""
         system = self.first.system
         self.knots, self.settles = system.knots(self.times), self.prior.starting_equilibrium() is not None
-        self.swept = (
-            system.resets or system.endless or system.jumps or system.unwieldy
-        )  # it may need the limit sweep
         self.unfollowed = system.resets or system.endless or system.unwieldy
+        self.swept = self.unfollowed or system.jumps  # it may need the limit sweep
         self.moving = bool(system.moments) or self.swept  # no one grid serves all values
         self.times, self.given, self.table = self.times.copy(), self.given.copy(), self.table.detach().clone()
         del self.first

@@ -166,9 +166,8 @@ class Curves:
         parts[:, 0] += variances.numpy(force=True).ravel() - parts.sum(1)
         scatter = np.zeros((*self.centre.shape, sources.shape[1]))
         scatter[..., self.states :, :] = parts.reshape(*variances.shape[:-1], 1, variances.shape[-1], -1)
-        return np.where(
-            self._refused.numpy()[..., None], 0.0, scatter
-        )  # noise that multiplies leaves a zero as it is
+        # Noise that multiplies leaves a zero as it is.
+        return np.where(self._refused.numpy()[..., None], 0.0, scatter)
 
     def _families(self) -> Iterator[tuple[int, Density, Floats, Floats]]:
         """For each column: its place, its density, its values on that one's scale, and the parameter."""

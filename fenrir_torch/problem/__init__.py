@@ -84,9 +84,8 @@ class Observations(NamedTuple):
 
     def flat(self, cells: Tensor) -> Tensor:
         """The values or the variances as (..., M), in that order."""
-        return cells.expand(*cells.shape[:-2], *self.values.shape[-2:])[
-            ..., self.in_order().tolist(), :
-        ].flatten(-2)
+        whole = cells.expand(*cells.shape[:-2], *self.values.shape[-2:])
+        return whole[..., self.in_order().tolist(), :].flatten(-2)
 
 
 class Impulses(NamedTuple):

@@ -152,9 +152,8 @@ class System:
 
     def grid(self, times: Floats, spacing: Spacing, split: int = 1) -> Grid:
         self._require_cover(times)
-        if (
-            self.singular and isinstance(spacing, float) and spacing < np.inf
-        ):  # a mesh has its own first steps
+        # A mesh has its own first steps.
+        if self.singular and isinstance(spacing, float) and spacing < np.inf:
             spacing = ramp(self.t0, min(spacing, times.max() - self.t0) or 1.0, _FIRST_STEP)
         return build_grid(self.knots(times), spacing, self.order, self._switches_until(times), split)
 

@@ -76,9 +76,8 @@ def _grows_from_nothing(system: System, y0: Floats, span: float) -> bool:
     if not (tiny := (y0 > 0) & (y0 < _TINY)).any():
         return False
     rates = system.numeric_field()(system.t0, y := system.y0.numpy(force=True).ravel())[tiny] / y[tiny] * span
-    return bool(
-        ((rates > 0.5 * np.log(_TINY**0.5 / y0[tiny])) & (rates < 1e6)).any()
-    )  # beyond that, it is fed
+    # A state that grows any faster is fed by another.
+    return bool(((rates > 0.5 * np.log(_TINY**0.5 / y0[tiny])) & (rates < 1e6)).any())
 
 
 @np.errstate(all="ignore")

@@ -60,9 +60,8 @@ def petab_faults(case: Path) -> list[str]:
 
     problem = load_petab(case / f"_{case.name}.yaml")
     right = yaml.safe_load((case / f"_{case.name}_solution.yaml").read_bytes())
-    simulated = pd.concat(pd.read_csv(case / name, sep="\t") for name in right["simulation_files"])[
-        "simulation"
-    ]
+    tables = (pd.read_csv(case / name, sep="\t") for name in right["simulation_files"])
+    simulated = pd.concat(tables)["simulation"]
     checks = {
         "llh": (-problem.likelihood(problem.t, problem.u).item(), right["llh"], right["tol_llh"]),
         "simulations": (

@@ -96,7 +96,6 @@ class BlockRunner(Runner):
             self._advance((start, stop), record)
             kept = record.nodes[: stop - start].reshape(stop - start, self._shape.groups, -1)
             for part, place in zip(parts, (POINT, MEAN, S, V), strict=True):
-                part[start:stop] = kept[..., place : place + LANES].reshape(stop - start, -1)[
-                    :, : self.states
-                ]
+                lanes = kept[..., place : place + LANES].reshape(stop - start, -1)
+                part[start:stop] = lanes[:, : self.states]
             residuals[first[start] : first[stop]] = record.observations[: first[stop] - first[start], 1]

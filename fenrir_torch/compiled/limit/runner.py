@@ -123,10 +123,8 @@ class LimitRunner:
             schedule,
             scratch,
         )
-        self._least = (
-            int(slots.max()) + 1,
-            2 * int(self._columns.max(initial=-1)) + 4,
-        )  # of the tangents and table
+        # Of the tangents and the table.
+        self._least = int(slots.max()) + 1, 2 * int(self._columns.max(initial=-1)) + 4
         self._counts, self._kernel = np.zeros(3, np.int64), Repeated(sweep)
 
     def sweep(self, flat: Floats, tangents: Floats, reach: Floats, control: Control, rows: Floats) -> int:

@@ -264,9 +264,8 @@ def sweep(
         for routine in (modes.watch, modes.change.routine, task.field.routine):
             routine.registers[1 + d + len(task.field.parameters) + j] = 0.0
     for k in range(len(task.field.parameters) if len(modes.stateful) else 0):
-        modes.watch.registers[1 + d + k] = modes.change.routine.registers[1 + d + k] = flat[
-            task.field.parameters[k]
-        ]
+        value = flat[task.field.parameters[k]]
+        modes.watch.registers[1 + d + k] = modes.change.routine.registers[1 + d + k] = value
     for restart in range(len(plan.restarts)):
         node, final = plan.restarts[restart], restart + 1 == len(plan.restarts)
         time = plan.times[node]

@@ -118,9 +118,8 @@ class _Lowering(TorchDispatchMode):
 
     def _pointwise(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Nodes:
         operands = [self.read(x) if isinstance(x, Tensor) else self._lift(x) for x in args]
-        if (
-            name in _COMPARISONS and torch.result_type(*args) is torch.float32
-        ):  # such as a 0-d t with float32 times
+        # Such as a 0-d t with float32 times.
+        if name in _COMPARISONS and torch.result_type(*args) is torch.float32:
             operands = [self._cast(x, torch.float32, name) for x in operands]
         options = {key: self._lift(value) for key, value in kwargs.items()}
         return _map(lambda *entries: POINTWISE[name](*entries, **options), *operands)

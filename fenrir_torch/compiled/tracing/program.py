@@ -114,9 +114,8 @@ class Traced:
         numbers, order, parts = torch.cat([t.reshape(1), *(x.reshape(-1) for x in self.inputs)]), [], []
         for function, tape in self.translation.tapes.items():
             order += (own := [k for k, member in enumerate(members) if member.function == function])
-            given = numbers[
-                torch.from_numpy(np.array([np.append(0, 1 + members[k].parameters) for k in own]))
-            ]
+            places = np.array([np.append(0, 1 + members[k].parameters) for k in own])
+            given = numbers[torch.from_numpy(places)]
             parts.append(played(tape, torch.cat([given[:, :1], states[own], given[:, 1:]], -1)))
         return torch.cat(parts)[np.argsort(order).tolist()].reshape(self.recording.output.shape)
 

@@ -62,9 +62,8 @@ class ClosedForms:
             factor = np.clip(1 + shift if kind == "factor" else np.exp(shift), 1 / _FURTHEST, _FURTHEST)
             if not np.isfinite(factor) or (kind == "factor" and shift <= -1):
                 continue
-            factor = (new := np.clip(x[k] * factor, self._variables.lower[k], self._variables.upper[k])) / x[
-                k
-            ]
+            new = np.clip(x[k] * factor, self._variables.lower[k], self._variables.upper[k])
+            factor = new / x[k]
             found.residuals[rows] -= (factor - 1) * pull if kind == "factor" else np.log(factor)
             found.slopes[rows] *= factor if kind == "factor" else 1.0
             found.slopes[:, k] /= factor

@@ -115,9 +115,8 @@ def _along_ellipsoid(here: _Centre, free: Mask, given: Floats) -> Floats:
     roots = np.sqrt(np.abs(values) + 1e-14)
     axes, inverse = (vectors / roots) @ vectors.T * scale[:, None], (vectors * roots) @ vectors.T / scale
 
-    if (
-        _STEP * scale < _LEAST / 100 * np.abs(here.x[own])
-    ).any():  # with so little noise, the two are the same
+    # With so little noise, the two are the same.
+    if (_STEP * scale < _LEAST / 100 * np.abs(here.x[own])).any():
         return hessian
 
     def bent(along: Floats, length: float, rough: bool = False) -> tuple[Floats, Floats]:

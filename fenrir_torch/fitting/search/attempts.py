@@ -256,9 +256,8 @@ class Search:
             return True
         if not optima:
             return bool(self.attempts) and time.perf_counter() > self.budget.deadline
-        if (
-            time.perf_counter() > self.budget.deadline or not 0 < count <= _MOST_RESTARTED
-        ):  # a network's optima never agree
+        # A network's optima never agree.
+        if time.perf_counter() > self.budget.deadline or not 0 < count <= _MOST_RESTARTED:
             return True
         best = optima[0]
         if best[0].chaotic:

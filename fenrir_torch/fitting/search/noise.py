@@ -133,9 +133,8 @@ def _matched(objective: Objective, x: Floats, squares: list[Floats]) -> Floats:
             sums += gradient((logs * torch.where(seen, ratios, 0.0)).sum(), leaves)
     noise = variables.mask("noise")
     with np.errstate(all="ignore"):
-        if any(
-            len(item.shape) > 1 for item in variables.items if item.role == "noise"
-        ):  # a covariance keeps its shape
+        # A covariance keeps its shape.
+        if any(len(item.shape) > 1 for item in variables.items if item.role == "noise"):
             counts, sums = (np.full(len(x), (x * part)[noise].sum()) for part in (counts, sums))
         factors = sums / counts
         return variables.clip(

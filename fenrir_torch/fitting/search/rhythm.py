@@ -35,9 +35,8 @@ class Rhythm:
     def __init__(self, target: Target) -> None:
         self.turns, self._run, self._cells, self._data = 0, 0, np.empty(0, np.intp), np.empty(0)
         for index, run in enumerate(target.runs):
-            table = run.gaussian_table().reshape(-1, *run.table.shape[-2:])[
-                0, np.argsort(run.times, kind="stable")
-            ]
+            order = np.argsort(run.times, kind="stable")
+            table = run.gaussian_table().reshape(-1, *run.table.shape[-2:])[0, order]
             for k, column in enumerate(table.T):
                 series = column[rows := np.flatnonzero(~np.isnan(column))]
                 smooth = (

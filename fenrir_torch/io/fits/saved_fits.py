@@ -128,9 +128,8 @@ def _format(result: FitResult, runs: dict[str, FenrirLikelihood], data: list[Any
         bound, doses = Run(run, t, u).settled(), run.prior.scheduled_doses()
         if bound.scoring or bound.moving or bound.settles or any(dose.duration is not None for dose in doses):
             return 2
-        if len(bound.system().inputs) < len(
-            submodules(run.prior, Input)
-        ):  # one is read at another time, or a state
+        # One is read at another time, or at a state.
+        if len(bound.system().inputs) < len(submodules(run.prior, Input)):
             return 2
     return 2 if result.objective == "limit" else 1
 
@@ -169,9 +168,8 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
     try:
         _restore(likelihood, model)
         # Those of a joint likelihood's own, which no run's description has.
-        for name, _, quantity in named_quantities(runs_in(likelihood), likelihood)[
-            len(named_quantities(runs_in(likelihood))) :
-        ]:
+        of_runs = len(named_quantities(runs_in(likelihood)))
+        for name, _, quantity in named_quantities(runs_in(likelihood), likelihood)[of_runs:]:
             if name not in result.parameters:
                 raise ValueError(f"{name} is estimated, but was not")
             assign(quantity, result.parameters[name])
@@ -297,9 +295,8 @@ def _nll(likelihood: Likelihood, t: Any, u: Any, objective: Any) -> float:
     if objective == "limit":
         limit = Objective(likelihood, t, u, limit=True)
         return float(limit.value(limit.x))
-    options = (
-        {"objective": objective} if objective in ("tracking", "dalton") else {}
-    )  # a subclass may take none
+    # A subclass may take none.
+    options = {"objective": objective} if objective in ("tracking", "dalton") else {}
     return float(likelihood(t, u, **options).sum())
 
 

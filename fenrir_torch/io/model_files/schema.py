@@ -74,9 +74,8 @@ class Schema:
     observables: Formulas = field(default_factory=Formulas)
     amounts: Formulas = field(default_factory=Formulas)
     # The defaults of the rest are the class's own, so that a schema from an earlier pickle has them too.
-    timings: tuple[
-        tuple[Formulas | None, Formulas | None], ...
-    ] = ()  # each dose's shift in time, and duration
+    # Each dose's shift in time, and its duration.
+    timings: tuple[tuple[Formulas | None, Formulas | None], ...] = ()
     events: tuple[Reset, ...] = ()
     steady_state: tuple[Assignments, Assignments] | None = None  # of the parameters, and then of the states
     changes: tuple[bool, ...] = ()  # for each that is observed
