@@ -94,7 +94,8 @@ def _status(result: FitRecord, label: str, error: float) -> str:
         return "calibrated"
     if label in result.no_effect:
         return "no effect"
-    return "undetermined" if math.isinf(error) else ""
+    # Short of an optimum, a flat direction says nothing about the data.
+    return "undetermined" if math.isinf(error) and result.converged else ""
 
 
 def _remarks(result: FitRecord) -> list[str]:

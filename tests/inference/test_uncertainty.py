@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -55,6 +56,7 @@ def test_what_the_data_do_not_determine_is_named(combine, words):
     assert [group.labels for group in result.undetermined] == [("a", "b")]
     assert any(note.startswith("a, b: ") and words in note for note in result.notes)
     assert result.no_effect == ("c",)
+    assert "undetermined" in str(result) and "undetermined" not in str(replace(result, converged=False))
     found = result.intervals()
     assert (found["a"], found["c"]) == ((0, np.inf), (-np.inf, np.inf))
     assert found["y0[0]"] == pytest.approx(fitted(Decay(), DECAY)[1].intervals()["y0[0]"], rel=1e-3)

@@ -257,7 +257,8 @@ def _precision_notes(search: Search, state: State, precision: Precision, calibra
         for group in precision.fields["undetermined"][:_MOST_GROUPS]:
             about(np.isin(labels, group.labels), _only_through(group) if state.stationary else _SHORT)
         if (more := len(precision.fields["undetermined"]) - _MOST_GROUPS) > 0:
-            notes.append(f"{more} more groups are not determined by the data; see undetermined.")
+            what = "not determined by the data" if state.stationary else _SHORT
+            notes.append(f"{more} more groups: {what}; see undetermined.")
         about(
             np.append(~shape.free[:-1], False) & ~calibrated,
             "not moved by the last stage, so no standard error applies",
