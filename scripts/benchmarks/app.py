@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     suites = parser.add_subparsers(dest="suite", required=True)
     for name, suite in SUITES.items():
         summary = (suite.__doc__ or "").split("\n")[0]
-        suite.add_arguments(suites.add_parser(name, help=summary, description=summary))
+        suite.add_arguments(suites.add_parser(name, help=summary.replace("%", "%%"), description=summary))
     words = list(sys.argv[1:] if argv is None else argv)
     if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help")):
         words.insert(0, DEFAULT)

@@ -5,6 +5,13 @@ import pytest
 from benchmarks import app, classical, recovery
 
 
+@pytest.mark.parametrize("words", [[], *([name] for name in app.SUITES)], ids=str)
+def test_help_is_printed(words, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        app.main([*words, "--help"])
+    assert "%%" not in (text := capsys.readouterr().out) and "options:" in text
+
+
 def test_the_recovery_suite_counts_and_resumes(tmp_path, capsys):
     argv = ["recovery", "--rows", "lotka_volterra_low", "--trials", "2", "--output", str(tmp_path)]
     tables = []
