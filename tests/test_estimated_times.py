@@ -5,7 +5,7 @@ import pytest
 import torch
 from features import assert_exact, assert_fitted, gaussian, model
 
-from fenrir_torch import Dose, FenrirLikelihood, Input, Param, PhysicsPrior, fit
+from fenrir_torch import Dose, FenrirLikelihood, Input, Objective, Param, PhysicsPrior, fit
 from fenrir_torch.io import load_fit, save_fit
 
 T = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12])
@@ -68,6 +68,24 @@ def test_the_gradient_by_a_time_is_exact(kind, backend):
         lambda k, tau: gaussian(u, curve(k, tau), 0.1),
         ways,
     )
+
+
+CROSSINGS = KINDS | {
+    "threshold": (
+        "equations:\n  c': 1\n  y': -k*y*(c > tau)\ninitial: {c: 0, y: 3}\nobserved: [y]",
+        KINDS["lag"][1],
+    )
+}
+
+
+@pytest.mark.parametrize("kind", CROSSINGS)
+def test_a_switch_is_passed_however_its_time_rounds(kind):
+    text, curve = CROSSINGS[kind]
+    u = curve(0.5, 1.7) + NOISE
+    limit = Objective(FenrirLikelihood(model(text, k=0.4, tau=1.23), noise_var=0.1), T, u, limit=True)
+    for k, tau in np.random.default_rng(0).uniform(0.1, 5, (300, 2)):
+        value, _ = limit.value_and_gradient([{"k": k, "tau": tau}[label] for label in limit.labels])
+        assert value == pytest.approx(gaussian(u, curve(k, tau), 0.1), rel=1e-4, abs=1e-3)
 
 
 @pytest.mark.parametrize("start", [0, 0.3, 7])

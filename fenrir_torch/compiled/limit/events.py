@@ -59,22 +59,28 @@ def settle(task: Arguments, t: float, y: Pointer, firing: bool) -> bool:
 
 
 @outlined
-def locate(task: Arguments, start: float, h: float, earliest: float, latest: float) -> float:
-    """Where a mode first changes in the step that ends at `start`, in steps from there."""
-    z, y, (_, d, width) = (
-        pointer(task.scratch.history),
-        pointer(task.scratch.duals),
-        task.scratch.history.shape,
-    )
-    low, high = -1.0, 0.0
+def locate(
+    task: Arguments, end: float, h: float, earliest: float, latest: float, found: Pointer
+) -> tuple[float, float]:
+    """Where a mode first changes in the step that ends at `end`: in steps from there, and as a time.
+
+    That time and the state in `found` are the very ones that showed the change. Computed again, they
+    could round to the other side, and the sweep would never get past it.
+    """
+    z, y = pointer(task.scratch.history), pointer(task.scratch.duals)
+    _, d, width = task.scratch.history.shape
+    low, high, time = -1.0, 0.0, min(end, latest)
+    copy(found, z, d * width)
     for _ in range(52):
         middle = (low + high) / 2
         nordsieck.interpolate(z, middle, y, d * width)
-        if changed(task, min(max(start + middle * h, earliest), latest), y) < 0:
+        t = min(max(end + middle * h, earliest), latest)
+        if changed(task, t, y) < 0:
             low = middle
         else:
-            high = middle
-    return high
+            high, time = middle, t
+            copy(found, y, d * width)
+    return high, time
 
 
 @outlined

@@ -182,9 +182,9 @@ def _integrate(
         for i in range(d):
             if not norm.largest[i] < _LARGEST:
                 return STUCK
-        reached, back = now, 1.0
-        if len(task.modes.stateful) and events.changed(task, min(start + now, latest), z) >= 0:
-            back = events.locate(task, start + now, h, earliest, latest)
+        reached, back, time = now, 1.0, start + now
+        if len(task.modes.stateful) and events.changed(task, min(time, latest), z) >= 0:
+            back, time = events.locate(task, time, h, earliest, latest, correction)
             reached = now + back * h - 1e-12 * whole - 1e-15 * abs(start)  # a value at its time is after it
         while node + 1 < last and plan.times[node + 1] - start <= reached:
             node += 1
@@ -192,9 +192,7 @@ def _integrate(
                 nordsieck.interpolate(z, (plan.times[node] - start - now) / h, y, n)
                 _observe(task, node, y, flat, tangents, table)
         if back <= 0:
-            nordsieck.interpolate(z, back, y, n)
-            copy(z, y, n)
-            time = min(max(start + now + back * h, earliest), latest)
+            copy(z, correction, n)
             mode = events.changed(task, time, z)
             resets = events.happen(task, time, z, mode, tangents)
             stateful = mode >= 0 and task.modes.stateful[mode] != 0
