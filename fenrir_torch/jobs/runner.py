@@ -6,6 +6,7 @@ A job's row depends on the job alone, so neither the number of workers nor an in
 import hashlib
 import multiprocessing
 import os
+import threading
 import time
 import warnings
 from collections import deque
@@ -138,4 +139,16 @@ def _in_workers(jobs: Sequence[Job], count: int) -> "Generator[tuple[Job, Outcom
 
 
 def _worker() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))  # forking torch's threads can hang
+    context = multiprocessing.get_context("spawn")  # forking torch's threads can hang
+    return ProcessPoolExecutor(1, context, initializer=_end_with_parent)
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot stop its workers, and nobody would store what they find."""
+
+    def watch() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,6 +1,8 @@
 """The runner: rows, failures, resumption and workers."""
 
 import os
+import subprocess
+import sys
 import warnings
 from functools import partial
 
@@ -110,3 +112,25 @@ def test_a_task_that_the_time_limit_cut_is_done_again(tmp_path, kind):
     assert [job.key["run"] for job, _ in complete(jobs, kind(tmp_path))] == [1, 2]
     assert [kind(tmp_path).get(job.key)["status"] for job in jobs] == ["ok"] * 3
     assert len(RunTable(tmp_path / "runs.csv").rows) in (0, 3)
+
+
+ENDLESS = """
+import sys, time
+from pathlib import Path
+from fenrir_torch.jobs.runner import Job, run_jobs
+
+def sleep():
+    print("begun", flush=True)
+    time.sleep(300)
+
+if __name__ == "__main__":
+    run_jobs([Job({"run": k}, sleep) for k in range(2)], Path(sys.argv[1]), workers=2, progress=False)
+"""
+
+
+def test_workers_end_with_a_parent_that_is_killed(tmp_path):
+    (script := tmp_path / "endless.py").write_text(ENDLESS)
+    parent = subprocess.Popen([sys.executable, script, tmp_path / "runs.csv"], stdout=subprocess.PIPE)
+    assert b"begun" in parent.stdout.readline()
+    parent.kill()
+    parent.communicate(timeout=120)  # the pipe stays open while any worker lives
