@@ -15,8 +15,8 @@ MODULES = {
     )
     for path in ROOT.glob("fenrir_torch/**/*.py")
 }
-# Public in spite of their underscore: those of named tuples, Hydra and notebooks.
-PUBLIC = {"_asdict", "_fields", "_replace", "_target_", "_repr_html_"}
+# Public in spite of their underscore: those of named tuples, Hydra and notebooks, and `os._exit`.
+PUBLIC = {"_asdict", "_fields", "_replace", "_target_", "_repr_html_", "_exit"}
 # These alone reach into torch and Numba, for what has no public interface.
 ADAPTERS = {
     "quantities": {"_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks"},
