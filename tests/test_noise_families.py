@@ -116,6 +116,7 @@ def test_families_are_compared_banded_and_sampled():
     mean, low, high = np.ravel(predict(likelihoods["poisson"], fits["poisson"], [10.0], noise=True).observed)
     assert (low, high) == pytest.approx(stats.poisson(mean).interval(0.95), abs=0.1)
     priors = dict.fromkeys(("k", "A", "dispersion"), LogNormal(1.0, 3.0))
+    # Rounding acts as a new seed. Short steps keep clear of divergences, and many short chains never mix.
     with pytest.warns(UserWarning, match="R-hat"):
         draws = sample(
             likelihoods["negative_binomial"],
@@ -123,9 +124,10 @@ def test_families_are_compared_banded_and_sampled():
             u,
             fits["negative_binomial"],
             priors,
-            draws=12,
-            warmup=30,
-            chains=2,
+            draws=6,
+            warmup=60,
+            chains=10,
+            target_accept=0.95,
         )
     assert draws.posterior["k"].mean().item() == pytest.approx(
         fits["negative_binomial"].estimates["k"], abs=0.05
