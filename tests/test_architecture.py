@@ -15,9 +15,9 @@ MODULES = {
     )
     for path in ROOT.glob("fenrir_torch/**/*.py")
 }
-# Public in spite of their underscore: those of named tuples, Hydra and notebooks, and `os._exit`.
-PUBLIC = {"_asdict", "_fields", "_replace", "_target_", "_repr_html_", "_exit"}
-# These alone reach into torch and Numba, for what has no public interface.
+# Public in spite of their underscore: those of named tuples, Hydra and notebooks.
+PUBLIC = {"_asdict", "_fields", "_replace", "_target_", "_repr_html_"}
+# These alone reach into torch and Numba, for what has no public interface, or call `os._exit`.
 ADAPTERS = {
     "quantities": {"_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks"},
     "support.modes": {
@@ -28,6 +28,7 @@ ADAPTERS = {
         "_is_fwd_grad_enabled",
     },
     "events": {"_version"},
+    "jobs.runner": {"_exit"},
     "compiled.jit": {"_data_layout", "_module_pass_manager", "_cache"},
     "compiled.tracing.recording": {"_base"},
     "compiled.tracing.lowering": {"_overloadname", "_schema"},
