@@ -45,6 +45,7 @@ t0: null # the time of the initial value; null is the first observation's, where
 doses: null # [{state: gut, time: [0, 12], amount: 100}]
 switches: null # the times at which the equations jump
 inputs: null # parameters that follow a table: {beta: {column: contacts, interpolation: linear}}
+process_noise: null # the states that may stray from their equations: [wall], or {wall: 0.3} if it is known
 
 noise:
   variance: null # a quantity, or a list with one per column; null estimates it

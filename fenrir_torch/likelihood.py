@@ -9,13 +9,20 @@ from torch import Tensor
 
 from fenrir_torch.compiled.binding import bind, check_backend
 from fenrir_torch.errors import FallbackWarning, warn_once
-from fenrir_torch.evaluation.columns import changes_of, columns_of, is_ours
+from fenrir_torch.evaluation.columns import changes_of, columns_at, columns_of, is_ours
 from fenrir_torch.evaluation.redirection import redirection
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.scoring import times_before
 from fenrir_torch.noise import NoiseModel, checked_noise
 from fenrir_torch.posterior import Posterior
-from fenrir_torch.prior import PhysicsPrior, checked_posterior, discretised, require_from, start_time
+from fenrir_torch.prior import (
+    PhysicsPrior,
+    checked_posterior,
+    discretised,
+    fitted_straying,
+    require_from,
+    start_time,
+)
 from fenrir_torch.problem import Criterion
 from fenrir_torch.problem.grid import with_outputs
 from fenrir_torch.problem.observations import check_noise, is_covariance
@@ -124,7 +131,13 @@ class FenrirLikelihood(Quantities):
             raise ValueError(
                 f"objective={objective!r} follows the data, which it cannot do through events or to t = inf"
             )
-        if run.scoring is not None and not linear and not self.prior.is_automatic("diffusion"):
+        if linear and run.strays:
+            raise ValueError(f"objective={objective!r} is for a plain ODE; process noise has its own filter")
+        if (
+            run.scoring is not None
+            and not (linear or run.strays)
+            and not self.prior.is_automatic("diffusion")
+        ):
             text = (
                 "Such noise, censored values and changes are scored at the ODE's own solution, so "
                 "diffusion is ignored."
@@ -137,8 +150,13 @@ class FenrirLikelihood(Quantities):
     @transformable
     def posterior(self, t: Any, u: Any, at: Any = None) -> Posterior:
         """The states given the data, at the times `at` (by default `t`), for the current parameters."""
-        run = Run(self, t, u)
+        run = Run(self, t, u, kicks=fitted_straying(self.prior))
         wanted, system = run.times if at is None else as_times(at, "at"), run.first.system
+        if run.strays:
+            require_from(self.prior, run.t0, wanted, "at")
+            grid = system.grid(np.append(run.times, wanted), np.inf)
+            found = system.posterior(grid, None, wanted, run.observations(grid))
+            return checked_posterior(found, system, wanted, t, at)
         # In the limit the data move nothing.
         if run.endless or system.in_limit(float(max(wanted.max(), run.times.max()))):
             return cast(Posterior, self.prior(t if at is None else at, backend=self.backend))
@@ -158,8 +176,7 @@ class FenrirLikelihood(Quantities):
         times, states = as_times(t, "t", endless=True), as_float64(y, "y")
         if states.ndim < 2 or states.shape[-2] != len(times):
             raise ValueError(f"y must have shape (..., {len(times)}, states), got {tuple(states.shape)}")
-        pairs = zip(as_float64(t, "t").reshape(-1).to(states.device), states.unbind(-2), strict=True)
-        values = torch.stack([columns_of(self, time, state) for time, state in pairs], -2)
+        values = columns_at(self, as_float64(t, "t").reshape(-1).to(states.device), states).clone()
         if not (changes := changes_of(self)).any():
             return values
         system = bind(self.prior, start_time(self.prior, times), self.backend)

@@ -19,6 +19,7 @@ from fenrir_torch.problem.grid import Spacing, longest
 from fenrir_torch.problem.mesh import Mesh
 from fenrir_torch.problem.system import NEGLIGIBLE, System
 from fenrir_torch.problem.transforms import timeless, transformable
+from fenrir_torch.process_noise import checked_process_noise, is_setting
 from fenrir_torch.quantities import Quantities, as_quantity, determine, is_estimated, read
 from fenrir_torch.stepping.doubts import look_at, why_unsolved
 from fenrir_torch.stepping.glances import rough_sizes
@@ -55,6 +56,8 @@ class PhysicsPrior(Quantities):
             found without being listed.
         events: resets of the state. Or override `scheduled_events`.
         steady_state: to start from an equilibrium. Or override `starting_equilibrium`.
+        process_noise: the variance per unit of time of white noise on each state's rate, fixed or estimated
+            entry by entry. With it the likelihood is the extended Kalman filter's, which has its own steps.
     """
 
     state_names: Sequence[str] | None = None
@@ -62,7 +65,8 @@ class PhysicsPrior(Quantities):
     # For each observable: whether it is seen as its change since the time before, and its noise.
     observable_changes: Sequence[bool] | None = None
     observable_noise: Sequence[str] | None = None
-    _automatic = ("t0", "step", "diffusion", "_mesh")
+    relative_process_noise: Sequence[bool] | None = None  # for each state: whether it is on the logarithm
+    _automatic = ("t0", "step", "diffusion", "_mesh", "_straying")
 
     def __init__(
         self,
@@ -78,6 +82,7 @@ class PhysicsPrior(Quantities):
         switches: Sequence[float] = (),
         events: Sequence[Event] = (),
         steady_state: SteadyState | None = None,
+        process_noise: Any = None,
     ) -> None:
         super().__init__()
         if field is None and type(self).vector_field is PhysicsPrior.vector_field:
@@ -100,14 +105,24 @@ class PhysicsPrior(Quantities):
         self.switches: Any = switches
         if events or steady_state:
             self.happenings = Happenings.checked(events, steady_state)
+        if process_noise is not None:
+            self._strays = True
+            self.process_noise: Any = process_noise
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "process_noise" and "_modules" in vars(self) and is_setting(self):
+            value = checked_process_noise(value)
         super().__setattr__(name, _SETTINGS[name](value) if name in _SETTINGS else value)
         if name == "step":
             determine(self, "_mesh", None)
 
     def __getattr__(self, name: str) -> Any:
-        value = Quantities.__getattr__(self, name)
+        try:
+            value = Quantities.__getattr__(self, name)
+        except AttributeError:
+            if name == "process_noise" and is_setting(self):
+                return None
+            raise
         return value.item() if name in ("t0", "step") and value is not None else value
 
     def vector_field(self, t: Tensor, y: Tensor) -> Tensor:
@@ -157,6 +172,16 @@ def own_observable(prior: PhysicsPrior) -> Field | None:
     return None if type(prior).observable is PhysicsPrior.observable else prior.observable
 
 
+def fitted_straying(prior: PhysicsPrior) -> Tensor | None:
+    """After a fit that ended by following the data, the process noise under which it does so best."""
+    variances: Tensor | None = prior._straying
+    return variances
+
+
+def keep_straying(prior: PhysicsPrior, variances: Tensor | None) -> None:
+    determine(prior, "_straying", variances)
+
+
 def start_time(prior: PhysicsPrior, times: Floats) -> float:
     t0: float | None = prior.t0
     if t0 is None:
@@ -184,7 +209,14 @@ def discretised(
 ) -> tuple[Spacing, Grid, Tensor]:
     """Steps, grid and κ. An undetermined κ is negligible in a likelihood, and calibrated in a posterior."""
     if system.in_limit(float(times.max())):
-        if system.unwieldy:
+        if system.strays:
+            if (
+                not (prior.is_automatic("step") and prior.is_automatic("diffusion"))
+                and prior.process_noise is not None
+            ):
+                text = "With process noise the filter chooses its own steps, and ignores step and diffusion."
+                warn_once(prior, text, FallbackWarning)
+        elif system.unwieldy:
             text = (
                 "The filter would be very slow on so large a model, so its limit is used; set step or "
                 "diffusion to insist."
@@ -228,6 +260,7 @@ def keep(prior: PhysicsPrior, t0: float, solver: tuple[Spacing, Tensor | None] |
         "step": step,
         "_mesh": mesh,
         "diffusion": diffusion,
+        "_straying": None,
     }.items():
         if prior.is_automatic(name):
             determine(prior, name, value)

@@ -1,6 +1,7 @@
 """The files that follow a fit, and the sections of its report."""
 
 import json
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from fenrir_torch import FitResult, plots
 from fenrir_torch.cli import analyses
 from fenrir_torch.fitting.display import as_html
-from fenrir_torch.fitting.record import ONE_SOLUTION
+from fenrir_torch.inference.fitted import has_curve
 from fenrir_torch.io import save_fit
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.fits.report import Report
@@ -55,6 +56,8 @@ class Output:
         for heading, section in (("Fit", self._fit), ("Residuals", self._residuals)):
             if failure := self._section(heading, section):
                 print(f"warning: {failure}", file=sys.stderr)
+        if self.result.suspects:
+            self._section("Missing term", self._missing_term)
         self._correlations()
         asked = (
             ("Prediction", self._prediction, self.settings["predict"]["times"] is not None),
@@ -139,11 +142,32 @@ class Output:
         results.write_atomically(self.folder / results.PLOT, lambda file: file.write(png))
 
     def _residuals(self) -> None:
-        if self.result.objective not in ONE_SOLUTION:
+        if not has_curve(self.likelihood, self.result):
             self.page.paragraph("None: this fit followed the data, so no single solution belongs to it.")
             return
         self.page.paragraph("If the model suits the data, these scatter around zero with no pattern.")
         self._with_data("The residuals over time", plots.plot_residuals)
+
+    def _missing_term(self) -> None:
+        import pandas as pd
+
+        best = self.result.suspects[0]
+        self.page.paragraph(
+            f"The data are explained best if the equation of {best.name} may stray. This is what its rate "
+            "would need added, given the data. A shape that follows a state or an input suggests the term; "
+            "mere scatter suggests process noise."
+        )
+        self._picture(
+            "The missing term over time", plots.plot_missing_term, self.result, time=self.data.time_name
+        )
+        rows = [(own.name, round(own.gain, 1), own.variance) for own in self.result.suspects]
+        self.page.table(
+            pd.DataFrame(rows, columns=["equation of", "gain in nats", "variance per unit of time"])
+        )
+        advice = f"To allow for it, add {shlex.quote(f'process_noise={best.name}')} to the command."
+        if self.settings["petab"] is None:
+            self.page.paragraph(advice)
+            print(advice, flush=True)
 
     def _correlations(self) -> None:
         import pandas as pd

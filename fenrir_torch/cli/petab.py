@@ -33,6 +33,7 @@ _ITS_OWN = (
     "switches",
     "inputs",
     "noise",
+    "process_noise",
     "solver",
     "backend",
     "priors",

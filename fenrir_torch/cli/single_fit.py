@@ -109,7 +109,11 @@ def _check(settings: dict[str, Any]) -> None:
     analyses.check(settings)
     resolve(settings["strategy"]["name"], settings["max_starts"], settings["max_seconds"])
     searching = [key for key in ("max_starts", "max_seconds", "priors") if settings[key] is not None]
-    asked = {"profile": settings["profile"] or None, "predict.times": settings["predict"]["times"]}
+    asked = {
+        "process_noise": settings["process_noise"],
+        "profile": settings["profile"] or None,
+        "predict.times": settings["predict"]["times"],
+    }
     asked["sample.draws"] = settings["sample"]["draws"]
     for key in (*searching, *(key for key, value in asked.items() if value is not None)):
         if settings["method"]["name"] != "fenrir":

@@ -82,11 +82,11 @@ def posterior(problem: Problem, nodes: Indices) -> Posterior:
         return TORCH.posterior(with_tensors(problem, tensors), nodes)
 
     for_samples = cache(lambda: in_torch(snapshot))
-    mean, std = _Moments.apply(in_torch, moments, *snapshot)
+    mean, std = WithTorchGradients.apply(in_torch, moments, *snapshot)
     return Posterior(mean, std, lambda n, generator: for_samples().sample(n, generator=generator))
 
 
-class _Moments(torch.autograd.Function):
+class WithTorchGradients(torch.autograd.Function):
     """Gives a compiled mean and standard deviation the torch backend's gradients."""
 
     @staticmethod

@@ -16,6 +16,7 @@ from fenrir_torch.compiled.tracing.recording import Recording, Unsupported, reco
 from fenrir_torch.errors import AccuracyWarning, FallbackWarning, StartError, warn_once
 from fenrir_torch.events import Input, Settling, dose_jumps, dose_times
 from fenrir_torch.filtering.backend import TORCH
+from fenrir_torch.filtering.kalman.backend import KALMAN_IN_TORCH
 from fenrir_torch.problem import Backend, Problem
 from fenrir_torch.problem.grid import build_grid
 from fenrir_torch.problem.limit import REASONS
@@ -32,10 +33,11 @@ from fenrir_torch.problem.schedule import (
 )
 from fenrir_torch.problem.start import checked_start, initial_value, read_start
 from fenrir_torch.problem.structure import COUPLED_FIELD, IN_TORCH, has_blocks, require_room
-from fenrir_torch.problem.system import Sweeping, System, Terms
+from fenrir_torch.problem.system import Kicks, Sweeping, System, Terms
+from fenrir_torch.process_noise import process_noise_of, relative_states
 from fenrir_torch.quantities import Quantities, submodules
 from fenrir_torch.support.arrays import Field
-from fenrir_torch.support.checks import brief, is_finite
+from fenrir_torch.support.checks import brief, broadcast_batches, is_finite
 from fenrir_torch.support.modes import in_forward_mode
 
 if TYPE_CHECKING:
@@ -54,6 +56,10 @@ def bind(
     prior: Quantities, t0: float, backend: str, order: int | None = None, observable: Field | None = None
 ) -> System:
     """Evaluate the model once at the start, tracing it if the backend allows."""
+    return with_process_noise(_bound(prior, t0, backend, order, observable), prior, process_noise_of(prior))
+
+
+def _bound(prior: Quantities, t0: float, backend: str, order: int | None, observable: Field | None) -> System:
     binding = _Binding(prior, t0, order or prior.order)
     if backend == "torch" and ((system := binding.in_torch(observable)).resets or system.jumps):
         warn_once(
@@ -81,6 +87,33 @@ def bind(
     if (system := binding.in_torch(observable)).resets:
         raise ValueError(f"events need the compiled backend, which cannot run {obstacle}")
     system.jumps = False  # a fit then says if its solution crosses one
+    return system
+
+
+def with_process_noise(system: System, prior: Quantities, variances: Tensor | None) -> System:
+    if variances is None:
+        return system
+    if system.resets or system.jumps:
+        raise ValueError(
+            "process noise does not go with events, or with a field that jumps at a threshold of the state; "
+            "switch by a steep sigmoid, or write an event at a known time as a dose"
+        )
+    if variances.ndim and variances.shape[-1] not in (1, d := system.y0.shape[-1]):
+        raise ValueError(
+            f"process_noise must be one number or one for each of the {d} states, "
+            f"got shape {tuple(variances.shape)}"
+        )
+    if (variances < 0).any():
+        raise StartError(f"process_noise is a variance and must not be negative, got {brief(variances)}")
+    if variances.ndim > 1 and broadcast_batches(
+        y0=system.y0.shape[:-1], process_noise=variances.shape[:-1]
+    ) != tuple(system.y0.shape[:-1]):
+        raise ValueError("a batch of process_noise needs a y0 with the same batch axes")
+    backend = KALMAN_IN_TORCH
+    if system.backend is not TORCH:
+        from fenrir_torch.compiled.kalman.backend import KALMAN as backend
+
+    system.kicks = Kicks(variances, relative_states(prior, system.y0, system.doses), backend)
     return system
 
 

@@ -6,7 +6,6 @@ one index into that vector, and the gradient goes back along the same index.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import TypeVar
@@ -21,7 +20,7 @@ from fenrir_torch.compiled.limit.lanes import lanes_for
 from fenrir_torch.compiled.limit.runner import Course, LimitRunner
 from fenrir_torch.compiled.places import CONSTANTS, COUNT, NO_INDICES, Places, tensors_of, traced_of
 from fenrir_torch.compiled.runner import Outline, Runner
-from fenrir_torch.compiled.threads import share
+from fenrir_torch.compiled.threads import borrowed, share
 from fenrir_torch.compiled.tracing.program import Derivatives, flattened
 from fenrir_torch.problem import Problem, Solution
 from fenrir_torch.problem.costs import sweep_work
@@ -211,16 +210,6 @@ class LimitPlan:
         self._rows = np.where(known, known.cumsum().reshape(known.shape) - 1, -1)
         self._rows = self._rows.reshape(*self.shape, -1)
 
-    @contextmanager
-    def _runner(self, member: int) -> Iterator[LimitRunner]:
-        make, idle = self._members[member]
-        try:
-            runner = idle.pop()
-        except IndexError:
-            runner = make()
-        yield runner
-        idle.append(runner)
-
     def squares(self, flat: Floats, slopes: Floats, reach: Floats, control: Control) -> Squares:
         """`slopes` are the moving derivatives; `reach` has a change of each variable that is of its size."""
         flat, tangents, steps = self._places.completed(flat), np.zeros(self._table), 0
@@ -228,7 +217,7 @@ class LimitPlan:
         half = 1 + (self._held.shape[1] if self._sparse else self._count)
         table = np.zeros((self._ends[-1], 2 * half))
         for member, (start, stop) in enumerate(pairwise(self._ends)):
-            with self._runner(member) as runner:
+            with borrowed(*self._members[member]) as runner:
                 own = reach[self._held[member]]
                 steps = max(steps, runner.sweep(flat, tangents, own, control, table[start:stop]))
         derivatives = self._spread(table[:, 1:half]), self._spread(table[:, half + 1 :])

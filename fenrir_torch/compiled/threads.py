@@ -3,11 +3,14 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 import torch
 
 _STEPS_PER_THREAD = 1000  # fewer take less time than starting it
+
+T = TypeVar("T")
 
 
 def share(work: Callable[[Iterator[int]], None], members: int, steps: int) -> None:
@@ -40,3 +43,16 @@ def share(work: Callable[[Iterator[int]], None], members: int, steps: int) -> No
         thread.join()
     if errors:
         raise errors[0]
+
+
+@contextmanager
+def borrowed(make: Callable[[], T], idle: list[T]) -> Iterator[T]:
+    """A runner that no other thread is using."""
+    try:
+        runner = idle.pop()
+    except IndexError:
+        runner = make()
+    try:
+        yield runner
+    finally:
+        idle.append(runner)

@@ -34,6 +34,17 @@ def columns_of(likelihood: Quantities, t: Tensor, y: Tensor) -> Tensor:
     return (matrix * seen.unsqueeze(-2)).sum(-1)
 
 
+def columns_at(likelihood: Quantities, times: Tensor, states: Tensor) -> Tensor:
+    """The same at each of n times, for states (..., n, d)."""
+    if observable_of(likelihood) is None and (
+        (own := likelihood.observation_matrix) is None or own.ndim == 2
+    ):
+        return columns_of(likelihood, times[0], states)
+    return torch.stack(
+        [columns_of(likelihood, *own) for own in zip(times, states.unbind(-2), strict=True)], -2
+    )
+
+
 def is_ours(likelihood: Quantities, name: str) -> bool:
     """Whether "censored" or "change" has the library's meaning; a subclass may have its own."""
     return type(likelihood).__module__.startswith("fenrir_torch.") or name in vars(likelihood).get(

@@ -33,7 +33,11 @@ def part_of(run: Run, for_posterior: bool = False) -> Part:
 def negligible(run: Run) -> Part:
     """The same grid, with a κ that is as good as 0."""
     part = part_of(run)
-    return replace(part, sizes=math.sqrt(NEGLIGIBLE) * sizes_of(run.system().solve(part.grid)))
+    return (
+        part
+        if run.strays
+        else replace(part, sizes=math.sqrt(NEGLIGIBLE) * sizes_of(run.system().solve(part.grid)))
+    )
 
 
 def moved(target: Target, given: Setting, x: Floats) -> Setting:

@@ -36,20 +36,20 @@ def obstacle(target: Target, x: Floats, setting: Setting) -> str | None:
     return None
 
 
+def part_on_knots(run: Run) -> Part:
+    """For a sweep that has steps of its own, with the states' sizes at the values in force."""
+    system = replace(run.system(), kicks=None)
+    y0 = magnitudes(system.y0)
+    sizes = usable(y0.reshape(-1, y0.shape[-1]).max(0))
+    if (y0 == 0).any() and (pilot := fly(system, float(run.knots[-1]), Setting.most // 10, rough=True)):
+        sizes = pilot.sizes
+    return Part(math.inf, system.grid(run.times, math.inf), system.order, sizes)
+
+
 def on_knots(target: Target, x: Floats) -> Setting:
-    """For the limit sweep at its loosest tolerance, with the states' sizes at the start."""
-    parts = []
+    """For the limit sweep at its loosest tolerance."""
     with target.variables.at(x):
-        for run in target.runs:
-            system = run.system()
-            y0 = magnitudes(system.y0)
-            sizes = usable(y0.reshape(-1, y0.shape[-1]).max(0))
-            if (y0 == 0).any() and (
-                pilot := fly(system, float(run.knots[-1]), Setting.most // 10, rough=True)
-            ):
-                sizes = pilot.sizes
-            parts.append(Part(math.inf, system.grid(run.times, math.inf), system.order, sizes))
-    return Setting(tuple(parts), tolerance=_TOLERANCES[0])
+        return Setting(tuple(map(part_on_knots, target.runs)), tolerance=_TOLERANCES[0])
 
 
 def _in_blocks(target: Target, x: Floats) -> list[Run]:
@@ -137,6 +137,10 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
     run, variables = target.runs[index], target.variables
 
     def at(x: Floats) -> Floats:
+        if run.strays:
+            with variables.at(x):
+                system = run.system()
+                return np.stack(run.innovations(system, system.grid(run.times, math.inf))).reshape(2, -1)
         residuals = term.solve(x, setting if not run.moving else moved(target, setting, x)).residuals
         with variables.at(x):
             seen = run.observations(setting.parts[index].grid)
@@ -148,13 +152,16 @@ def _by_differences(target: Target, index: int, term: Any, x: Floats, setting: S
     seen, reach = ~np.isnan(here[0]), np.hypot(x, variables.typical) + (variables.typical == 0)
     reach = np.where(variables.mask("noise") & (x != 0), np.abs(x), reach)
     units = np.sqrt(here[1, seen]) ** np.array([[1], [2]])
-    if run.scoring is not None:  # its readings have no variances
+    if run.scoring is not None and not run.strays:  # its readings have no variances
         units[0] = 1e-3 * np.maximum(np.abs(here[0, seen]), 1e-3 * np.abs(here[0, seen]).max())
     slopes = np.zeros((2, seen.sum(), len(x)))
     for k in np.flatnonzero(variables.mask("noise") | variables.held_by(run.likelihood)).tolist():
         slopes[..., k] = difference(lambda x: at(x)[:, seen], here[:, seen], variables, x, k, reach[k], units)
     places = np.where(seen, seen.cumsum() - 1, -1)
     found = Squares(here[0, seen], here[1, seen], slopes[0], slopes[1], setting.steps, places=places)
+    if run.strays:
+        found.places = places.reshape(*run.table.shape[:-2], -1)
+        found.offset = 0.0 if run.noise.plain or run.scoring else run.rescaling().sum().item()
     return run.scored(found, setting.parts[index].grid)
 
 

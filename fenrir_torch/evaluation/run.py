@@ -8,9 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.compiled.binding import bind
+from fenrir_torch.compiled.binding import bind, with_process_noise
 from fenrir_torch.evaluation.columns import changes_of, columns_of, noise_of, observable_of
+from fenrir_torch.evaluation.predictive import Predictive
 from fenrir_torch.evaluation.scoring import Scoring, needs_scoring, readings_of
+from fenrir_torch.filtering.kalman.backend import smoothed
+from fenrir_torch.filtering.kalman.smoother import Smoothed
+from fenrir_torch.parameters import Param
 from fenrir_torch.prior import PhysicsPrior, start_time
 from fenrir_torch.problem import Criterion, Grid, Observations
 from fenrir_torch.problem.grid import locate
@@ -26,7 +30,7 @@ from fenrir_torch.problem.observations import (
     known_variances,
 )
 from fenrir_torch.problem.system import FLOOR, NEGLIGIBLE, System
-from fenrir_torch.quantities import Quantities
+from fenrir_torch.quantities import Quantities, read
 from fenrir_torch.stepping.stepper import Stepper
 from fenrir_torch.support.arrays import Floats, Indices, Mask, rounding
 from fenrir_torch.support.checks import as_times, broadcast_batches
@@ -46,14 +50,24 @@ class Run:
 
     A filter that follows the data may stray to where the noise has no density. Under `linear`, the noise's
     scale is linearised at the data instead, so that such a prediction is merely poor.
+
+    `kicks` is process noise that the model itself does not have, to see how it would fare with that.
     """
 
-    floor, endless, swept, settles = FLOOR, False, False, False
+    floor, endless, swept, settles, strays, shifting = FLOOR, False, False, False, False, False
     scoring: Scoring | None = None
+    kicks: Param | Tensor | None = None
 
     def __init__(
-        self, likelihood: Quantities, t: Any, u: Any, name: str = "", t0: float | None = None
+        self,
+        likelihood: Quantities,
+        t: Any,
+        u: Any,
+        name: str = "",
+        t0: float | None = None,
+        kicks: Param | Tensor | None = None,
     ) -> None:
+        self.kicks = kicks
         self.name, self.likelihood, self.noise = name, likelihood, noise_of(likelihood)
         self.prior: PhysicsPrior = likelihood.prior
         self.times = self.given = as_times(t, "t", endless=True)
@@ -61,7 +75,7 @@ class Run:
         self.t0 = start_time(self.prior, self.times) if t0 is None else t0
         self.first = self.read()
         self.times, self.endless = self.first.system.aim_at(self.given), self.first.system.endless
-        self.backend = self.first.system.backend
+        self.backend, self.strays = self.first.system.backend, self.first.system.strays
         if u is ...:  # times without data, for a prediction
             matrix, system = self.first.matrix, self.first.system
             self.table = system.y0.new_full(
@@ -70,9 +84,16 @@ class Run:
         else:
             self.table = self._checked(u)
         if self.scored_apart and u is not ...:
-            self.scoring = Scoring(likelihood, self.noise, self.times, self.table)
+            self.scoring = (Predictive if self.strays else Scoring)(
+                likelihood, self.noise, self.times, self.table
+            )
+            self._describe_columns(self.first.system)
         if not self.noise.plain or self.scored_apart:
             self.floor = self.first.system.floor = FLOOR * self._depth()
+
+    def _describe_columns(self, system: System) -> None:
+        if system.kicks is not None and isinstance(self.scoring, Predictive):
+            system.kicks = system.kicks._replace(columns=self.scoring.columns)
 
     def _observed(self, system: System) -> int:
         return system.observed // 3 if self.scored_apart else system.observed
@@ -92,7 +113,8 @@ class Run:
         system = self.first.system
         self.knots, self.settles = system.knots(self.times), self.prior.starting_equilibrium() is not None
         self.unfollowed = system.resets or system.endless or system.unwieldy
-        self.swept = self.unfollowed or system.jumps  # it may need the limit sweep
+        self.swept = self.unfollowed or system.jumps or self.strays  # it may need a sweep with its own steps
+        self.shifting = self.strays and bool(system.moments)
         self.moving = bool(system.moments) or self.swept  # no one grid serves all values
         self.times, self.given, self.table = self.times.copy(), self.given.copy(), self.table.detach().clone()
         del self.first
@@ -140,6 +162,7 @@ class Run:
         observable = readings if self.scored_apart and not linear else observable
         system = bind(self.prior, self.t0, likelihood.backend, order, observable)
         system.floor, system.endless, system.follows = self.floor, self.endless, linear
+        self._describe_columns(with_process_noise(system, self.prior, read(self.kicks)))
         return system
 
     def read(self, order: int | None = None, linear: bool = False) -> Reading:
@@ -184,11 +207,25 @@ class Run:
         linear: bool,
         skip_start: bool = False,
     ) -> Tensor:
+        if isinstance(self.scoring, Predictive) and not linear:
+            return self.scoring.total(*self.innovations(reading.system, grid))
         if self.scoring is not None and not linear:
             return self._scored(self.scoring, reading.system, grid, diffusion)
         observations = self.observations(grid, linear, skip_start, reading)
         nll = reading.system.negative_log_likelihood(grid, diffusion, observations, criterion)
         return nll if self.noise.plain else nll + self.rescaling(skip_start)
+
+    def innovations(self, system: System, grid: Grid) -> tuple[Tensor, Tensor]:
+        """With process noise: the one-step prediction errors and their variances, (..., M)."""
+        backend, problem = system.posed(grid, None, self.observations(grid))
+        errors, variances = backend.kalman.innovations(problem)
+        return errors, variances
+
+    def smoothed(self, system: System, times: Floats) -> tuple[Smoothed, Grid]:
+        """With process noise: the states given the data, on a grid that has these times too."""
+        grid = system.grid(np.append(self.times, times), math.inf)
+        backend, problem = system.posed(grid, None, self.observations(grid))
+        return smoothed(backend.kalman, problem), grid
 
     def _scored(self, scoring: Scoring, system: System, grid: Grid, diffusion: Tensor | None) -> Tensor:
         """The gradient is the filter's, for Gaussian data that pull on the readings as the density does."""

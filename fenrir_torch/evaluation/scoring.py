@@ -150,6 +150,10 @@ class Scoring:
         misses = np.where(sides * (z - u) > 0, 0.0, u - z)
         return Score(*parts), misses, variances, [slopes, 2 * b * h, h * h]
 
+    def fitted(self, residuals: Floats, nodes: Indices) -> Floats:
+        h, earlier, *_ = self._parts(-residuals, nodes, 0.0)
+        return np.asarray(h - earlier)
+
     def value_and_pulls(self, residuals: Floats, nodes: Indices) -> tuple[Floats, Floats]:
         """For each member of the batch, and its derivatives by the readings, in the shape of `wanted`."""
         score, _, _, (slopes, by_h, by_b) = self.score(residuals, nodes)

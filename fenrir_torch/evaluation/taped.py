@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.compiled.backend import COMPILED
+from fenrir_torch.compiled.kalman.plan import KalmanPlan
 from fenrir_torch.compiled.places import COUNT, tensors_of, traced_of
 from fenrir_torch.compiled.plan import LimitPlan, Plan
 from fenrir_torch.compiled.tracing.inspection import paces_of
@@ -29,6 +30,8 @@ from fenrir_torch.problem.limit import Control, Squares
 from fenrir_torch.problem.schedule import after_settling
 from fenrir_torch.problem.start import read_start
 from fenrir_torch.problem.system import System
+from fenrir_torch.process_noise import process_noise_of
+from fenrir_torch.quantities import read
 from fenrir_torch.support.arrays import Floats, Indices
 
 _SCALED_FLOOR, _SEED = 1e-20, 1e-6  # see `Control`; a poor start may fall far below the data
@@ -52,7 +55,7 @@ class Taped:
     ) -> None:
         self._run, self._index, self._leveled, grid = run, index, leveled, setting.parts[index].grid
         self._plans = WeakKeyDictionary[Part, dict[tuple[Criterion, bool], tuple[Plan, float]]]()
-        self._limits, self._variables = dict[bytes, tuple[LimitPlan, float]](), variables
+        self._limits, self._variables = dict[bytes, tuple[LimitPlan | KalmanPlan, float]](), variables
 
         def problem_of(system: System) -> Problem:
             # One for each state, so that the fit's own κ can take its place.
@@ -65,7 +68,7 @@ class Taped:
             if system.backend is not COMPILED:
                 raise Unsupported("the torch backend")
             assert system.sweeping is not None
-            without = system.sweeping.without
+            without = () if system.strays else system.sweeping.without
             if not setting.linear:
                 self._system = system = system.for_limit()
             elif without:
@@ -91,6 +94,9 @@ class Taped:
                     functions: dict[str, Any] = {
                         name: retraced(getattr(system, name)) for name in ("field", "observable")
                     }
+                    if system.kicks is not None:
+                        own: Any = process_noise_of(run.prior) if run.kicks is None else read(run.kicks)
+                        functions["kicks"] = system.kicks._replace(variances=own)
                     now = tensors_of(
                         problem_of(replace(system, y0=y0.expand(system.y0.shape), doses=doses, **functions))
                     )
@@ -115,7 +121,7 @@ class Taped:
         return plans[sweep, skip_start]
 
     def squares(self, x: Floats, setting: Setting) -> Squares:
-        """By the limit sweep, for a setting with a tolerance."""
+        """By the limit sweep or the Kalman filter, for a setting with a tolerance."""
         part, run, seen = setting.parts[self._index], self._run, self._problem.observations
         assert seen is not None and setting.tolerance is not None and part.sizes is not None
         if (found := self._limits.get(key := part.grid.times.tobytes())) is None:
@@ -125,7 +131,9 @@ class Taped:
             entries, variables = (
                 self._rest.composed(self._numbers.moving) if self._rest else self._numbers.moving
             )
-            plan = LimitPlan(problem, (self._places[entries], variables), len(x))
+            plan = (KalmanPlan if run.strays else LimitPlan)(
+                problem, (self._places[entries], variables), len(x)
+            )
             found = self._limits[key] = plan, self._offset(plan.shape)
         flat = self._flat.copy()
         reach, control = np.hypot(x, self._variables.typical), _control(run, part, setting)

@@ -25,9 +25,10 @@ from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.modes import differentiating, has_strangers, make_ordinary
 from fenrir_torch.support.trials import exclusive
 
-LEVEL = "diffusion level"
+LEVEL, TRIED = "diffusion level", "process_noise[tried]"
 
 ROUNDING = 1e-31  # of the data's mean square: the least variance that float64 can show
+COLLAPSED = 1e-14  # the same, where a noise stops that a free κ or process noise drives to zero
 
 
 @contextmanager
@@ -94,15 +95,24 @@ class Target:
                     (f"likelihood.{name}" if any(name == x[0] for x in quantities) else name, "noise", noise)
                 )
                 automatic += [(noise, run.likelihood, name) for run in users]
+        kicks = dict.fromkeys(run.kicks for run in runs if isinstance(run.kicks, Param))
+        quantities += [(TRIED, "noise", own) for own in kicks]
         self.level = Param(like.new_ones(()), lower=1e-280 if leveled else None).requires_grad_(leveled)
         self.variables = Variables(
             owner, quantities + [(LEVEL, "diffusion", self.level)] * leveled, automatic
         )  # type: ignore[list-item]
+        if self.strays:
+            self.variables.allow_zero()
         self.priors = Priors(priors, self.variables) if priors else None
         if self.priors is not None:
             self.variables.restrict(
                 self.priors.lower, self.priors.upper, self.priors.inside(self.variables.start)
             )
+
+    @property
+    def strays(self) -> bool:
+        """Whether any run has process noise."""
+        return any(run.strays for run in self.runs)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_terms": {}}
@@ -119,6 +129,7 @@ class Target:
                 grid, t = system.grid(run.times, math.inf), system.y0.new_tensor(run.t0)
                 values = [f(t, system.y0.clone()) for f in (system.field, system.observable) if f is not None]
                 tensors = [system.y0, *values, *run.observations(grid)[1:], *(system.doses or ())[1:]]
+                tensors += (system.kicks or ())[:1]
                 if has_strangers(
                     torch.stack([x.sum() for x in tensors if isinstance(x, Tensor)]).sum(), leaves
                 ):
@@ -157,9 +168,7 @@ class Target:
         run = self.runs[index]
         # For these, one trace cannot serve both the filter that follows the data and the limit.
         apart = run.moving or run.scoring is not None
-        if (apart and not setting.linear and setting.tolerance is None) or (
-            run.settles and setting.tolerance is None
-        ):
+        if run.shifting or (setting.tolerance is None and (run.settles or (apart and not setting.linear))):
             return Eager(self.variables, self.level, run, index)
         key = run, setting.linear and (apart or not run.noise.plain)
         if setting.criterion != "dalton" and key in self._terms:

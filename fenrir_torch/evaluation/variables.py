@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from fenrir_torch.evaluation.columns import UNFITTED, noise_of
 from fenrir_torch.parameters import Labelled, Param
 from fenrir_torch.problem.observations import is_covariance
+from fenrir_torch.process_noise import NAME, is_setting
 from fenrir_torch.quantities import determine, estimated, held, read, slots
 from fenrir_torch.support.arrays import Floats, Mask
 from fenrir_torch.support.modes import differentiating
@@ -52,6 +53,12 @@ def named_quantities(runs: Mapping[str, nn.Module], owner: nn.Module | None = No
     """
     holders: list[Any] = list(runs.values())
     noises = {id(held(run, name)): name for run in holders for name in UNFITTED if noise_of(run).needs(name)}
+    noises |= {
+        id(quantity): NAME
+        for run in holders
+        for name, quantity in (estimated(run.prior) if is_setting(run.prior) else ())
+        if name.partition("[")[0] == NAME
+    }
     found: dict[int, tuple[str, Param | nn.Parameter, dict[str, None]]] = {}
     for run, likelihood in runs.items():
         for name, quantity in estimated(likelihood):
@@ -92,6 +99,10 @@ class Variables:
             [1.0 + getattr(item.quantity, "deviation", False) for item in self.items],
             [math.prod(item.shape) for item in self.items],
         )
+        # The variances of process noise; and all those whose optimum may be zero.
+        self.kicks, self.vanishing = np.zeros((2, size), bool)
+        for item in self.items:
+            self.kicks[item.place] = item.role == "noise" and item.name.partition("[")[0] == NAME
         self.start = _flat(*(read(item.quantity) for item in self.items))
         guess = _flat(*(x.start if isinstance(x := item.quantity, Param) else x for item in self.items))
         self.lower, self.upper = self._bounds("lower", -math.inf), self._bounds("upper", math.inf)
@@ -100,6 +111,12 @@ class Variables:
         # A value that an earlier fit left on a bound says nothing about its scale.
         stuck = self._clearance(self.start) <= 1e-6 * self._clearance(guess) + 1e-200
         self.typical = np.where(stuck, guess, self.start)
+
+    def allow_zero(self) -> None:
+        """Beside process noise, each kind of noise may account for all that another would."""
+        for item in self.items:
+            self.vanishing[item.place] = item.role == "noise" and len(item.shape) < 2
+        self.vanishing &= ["dispersion" not in label for label in self.labels()]
 
     def restrict(self, lower: Floats, upper: Floats, start: Floats) -> None:
         """Narrow the bounds, and start within them."""
@@ -116,7 +133,7 @@ class Variables:
             for _ in np.ndindex(*item.shape)
         ]
         self._least, self._most = (
-            np.maximum(self.lower, np.where(variances, least, -most)),
+            np.maximum(self.lower, np.where(np.array(variances, bool) & ~self.kicks, least, -most)),
             self.upper.clip(max=most),
         )
 

@@ -10,6 +10,7 @@ from fenrir_torch.filtering.iterated import ode_filter
 from fenrir_torch.filtering.measurements import (
     Measurement,
     Scalars,
+    batch_of,
     by_node,
     prediction_error_decomposition,
     scalars,
@@ -28,7 +29,7 @@ from fenrir_torch.support.arrays import Field, Floats, Indices
 def negative_log_likelihood(problem: Problem) -> Tensor:
     """The objective for each batch member; inf for one whose solution blows up."""
     observations = _scalars(problem)
-    batch, states, prior = _batch(problem, observations), problem.y0.shape[-1], wiener_prior(problem)
+    batch, states, prior = batch_of(problem, observations), problem.y0.shape[-1], wiener_prior(problem)
     count = (
         problem.y0.new_zeros(()) if observations is None else (~observations.values.isnan()).sum(-1).double()
     )
@@ -58,7 +59,7 @@ def posterior(problem: Problem, nodes: Indices) -> Posterior:
     """The states at `nodes`, given the ODE and the observations, if any. Samples carry no gradient."""
     observations = _scalars(problem)
     states, prior = problem.y0.shape[-1], wiener_prior(problem)
-    shape = (*_batch(problem, observations), len(nodes), states)
+    shape = (*batch_of(problem, observations), len(nodes), states)
     filtered = ode_filter(problem, prior)
     process = backward_process(prior, filtered, states)
     measurements = _measurements(problem, observations, filtered)
@@ -105,11 +106,3 @@ TORCH = Backend("torch", 16, 2**13, negative_log_likelihood, posterior, solve, o
 def _scalars(problem: Problem) -> Scalars | None:
     require_room(problem.y0.shape[-1], problem.order, IN_TORCH)
     return problem.observations and scalars(problem.observations)
-
-
-def _batch(problem: Problem, observations: Scalars | None) -> torch.Size:
-    members = [problem.y0[..., 0]]
-    if observations is not None:
-        _, rows, values, variances = observations
-        members += [x.new_empty(x.shape[:-1]) for x in (rows[..., 0], values, variances)]
-    return torch.broadcast_tensors(*members)[0].shape

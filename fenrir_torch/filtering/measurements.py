@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.filtering.gaussian import Innovation, diagonal, identity_like
-from fenrir_torch.problem import Observations
+from fenrir_torch.problem import Observations, Problem
 from fenrir_torch.support.arrays import Indices
 
 _CANCELLED = 1e-15  # a difference this small against its terms is rounding
@@ -107,3 +107,11 @@ def prediction_error_decomposition(innovations: list[Innovation], count: Tensor)
     for innovation in innovations:
         total = total + innovation.misfit() / 2 + diagonal(innovation.factor).log().sum(-1)
     return total
+
+
+def batch_of(problem: Problem, observations: Scalars | None) -> torch.Size:
+    members = [problem.y0[..., 0]]
+    if observations is not None:
+        _, rows, values, variances = observations
+        members += [x.new_empty(x.shape[:-1]) for x in (rows[..., 0], values, variances)]
+    return torch.broadcast_tensors(*members)[0].shape

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fenrir_torch.fitting.intervals import Corrections, adjusted_errors, intervals
-from fenrir_torch.fitting.record import FitRecord
+from fenrir_torch.fitting.record import KALMAN, FitRecord
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -103,7 +103,9 @@ def _remarks(result: FitRecord) -> list[str]:
         scope = f"{len(result.t0)} run{'s' * (len(result.t0) > 1)}"
     else:
         scope = f"t0 = {result.t0:.10g}" + f", steps up to {result.step:.3g}" * math.isfinite(result.step)
-    scope += ", in the limit" * (result.objective == "limit")
+    scope += ", in the limit" * (result.objective == "limit") + ", with process noise" * (
+        result.objective == KALMAN
+    )
     remarks = [f"NLL {result.nll:.3f} ({scope}, {result.backend} backend)", result.message]
     if result.degrees_of_freedom is not None and result.covariance:
         remarks.append(_ADJUSTED)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 ONE_SOLUTION = ("fenrir", "limit")  # the objectives under which one solution of the ODE is fitted
+KALMAN = "kalman"  # that of a model with process noise
+UNBOUNDED = "The measurement noise went to zero"  # begins the note on an NLL that has no least value
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,47 @@ class Source:
     power: float = 1.0
 
 
+@dataclass(frozen=True)
+class MissingTerm:
+    """In one run, what an equation's rate would need added at some times."""
+
+    run: str
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """An equation that may miss something.
+
+    Attributes:
+        state: its place among the states.
+        name: that state's.
+        gain: the nats by which the fit improves if this equation alone has process noise.
+        variance: of that noise.
+        terms: the smoothed noise, for the likeliest suspect only.
+    """
+
+    state: int
+    name: str
+    gain: float
+    variance: float
+    terms: tuple[MissingTerm, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One run's data, with None where a value is missing."""
+
+    run: str
+    t: tuple[float, ...]
+    u: Any
+
+    @staticmethod
+    def of(run: str, t: np.ndarray, u: np.ndarray) -> "Series":
+        return Series(run, tuple(t.tolist()), np.where(np.isnan(u), np.array(None), u).tolist())
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitRecord:
     parameters: dict[str, Any]
@@ -104,6 +147,8 @@ class FitRecord:
     unseen: float = math.nan
     calibrated_only: tuple[str, ...] = ()
     noise_sources: tuple[Source, ...] = field(default=(), repr=False)
+    suspects: tuple[Suspect, ...] = ()
+    followed: tuple[Series, ...] = field(default=(), repr=False)
 
     @property
     def estimates(self) -> dict[str, float]:

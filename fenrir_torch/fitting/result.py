@@ -32,8 +32,8 @@ class FitResult(FitRecord):
         backend: "compiled" or "torch".
         evaluations: of the objective, with or without its gradient.
         seconds: wall time.
-        objective: what `nll` is: "fenrir"; its "limit" as κ → 0, where no affordable grid would do; or
-            "tracking" or "dalton", if chaos or the strategy chose those.
+        objective: what `nll` is: "fenrir"; its "limit" as κ → 0, where no affordable grid would do;
+            "kalman" with process noise; or "tracking" or "dalton", if chaos or the strategy chose those.
         gradients: how many of the evaluations had a gradient.
         starts: how many starts the search made.
         optima: where they ended, the best first; at most 100.
@@ -57,6 +57,8 @@ class FitResult(FitRecord):
         prior_forms: the priors as plain data; see `distributions`.
         calibrated_only: the labels that were set to cover the solver's error, and not estimated.
         noise_sources: what the corrections for small samples rest on, unless one variance is all there is.
+        suspects: if a note doubts the model, the equations that may miss something, the likeliest first.
+        followed: the data, if the fit's curve depends on them, as it does with process noise or chaos.
     """
 
     @property

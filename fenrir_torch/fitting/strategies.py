@@ -179,3 +179,14 @@ def resolve(
             raise ValueError(f"max_seconds must be positive, got {max_seconds!r}")
         strategy = replace(strategy, seconds=float(max_seconds))
     return strategy
+
+
+def for_straying(strategy: Strategy) -> Strategy:
+    """For a model with process noise, whose own filter follows the data through chaos too."""
+    ends = (strategy.final, *(route[-1] for route in strategy.routes))
+    stages = (stage for route in strategy.routes for stage in route)
+    if any(x.objective != "fenrir" or x.barrier or "diffusion" in x.free for x in ends) or any(
+        x.objective == "fenrir" and x.order for x in stages
+    ):
+        raise ValueError("this strategy is for a plain ODE; with process noise, use 'auto' or 'local'")
+    return replace(strategy, chaotic=None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.fitting.intervals import is_symmetric, sources_of
-from fenrir_torch.fitting.record import ONE_SOLUTION
+from fenrir_torch.fitting.record import KALMAN, ONE_SOLUTION, UNBOUNDED
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.support.checks import brief
 
@@ -58,7 +58,8 @@ def likelihood_ratio_test(smaller: FitResult, larger: FitResult) -> LikelihoodRa
     """The test of a model against a larger one that contains it. The nesting is not checked.
 
     With known noise it is Wilks's χ² test, and with one estimated variance the F test. With more, the F
-    test's distribution is scaled to the statistic's mean, after Bartlett (1937).
+    test's distribution is scaled to the statistic's mean, after Bartlett (1937). Process noise cannot
+    be negative, so its test takes the even mixture with one degree of freedom less (Self and Liang, 1987).
     """
 
     _require_comparable({"smaller": smaller, "larger": larger})
@@ -79,7 +80,11 @@ def likelihood_ratio_test(smaller: FitResult, larger: FitResult) -> LikelihoodRa
     if any(result.undetermined or result.no_effect for result in (smaller, larger)):
         notes.append("Some values are not determined by the data, so the degrees of freedom may be wrong.")
     statistic = max(2 * (smaller.nll - larger.nll), 0.0)
-    return LikelihoodRatio(statistic, freedom, _p_value(statistic, freedom, smaller, larger), " ".join(notes))
+    p_value = _p_value(statistic, freedom, smaller, larger)
+    if larger.objective == KALMAN != smaller.objective:
+        fewer = _p_value(statistic, freedom - 1, smaller, larger) if freedom > 1 else statistic < _SAME_NLL
+        p_value = (p_value + fewer) / 2
+    return LikelihoodRatio(statistic, freedom, p_value, " ".join(notes))
 
 
 def _p_value(statistic: float, extra: int, smaller: FitResult, larger: FitResult) -> float:
@@ -126,6 +131,11 @@ def _require_comparable(results: Mapping[Any, FitResult]) -> None:
             raise ValueError(
                 f"{name!r} was fitted with priors, so its NLL is not the least there is; fit it without them"
             )
+        if result.objective == KALMAN and any(note.startswith(UNBOUNDED) for note in result.notes):
+            raise ValueError(
+                f"the measurement noise of {name!r} went to zero, where its NLL has no least value; give "
+                "the noise's variance or the initial value, and fit it again"
+            )
         if not result.data_digest:
             raise ValueError(f"{name!r} does not say which data it was fitted to; fit it again")
         if result.data_digest != reference.data_digest:
@@ -134,9 +144,7 @@ def _require_comparable(results: Mapping[Any, FitResult]) -> None:
                 f"{result.observations} values), so their likelihoods cannot be compared. For noise on a "
                 "log scale, pass the same u with noise='lognormal'"
             )
-        if result.objective != reference.objective and {result.objective, reference.objective} != {
-            *ONE_SOLUTION
-        }:
+        if len(both := {result.objective, reference.objective}) > 1 and not both <= {*ONE_SOLUTION, KALMAN}:
             raise ValueError(
                 f"{first!r} ended with the objective {reference.objective!r} and {name!r} with "
                 f"{result.objective!r}, which cannot be compared; fit both with one strategy"

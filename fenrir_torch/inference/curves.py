@@ -19,7 +19,7 @@ from fenrir_torch.evaluation.run import Reading, Run
 from fenrir_torch.evaluation.scoring import times_before
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.target import Target
-from fenrir_torch.evaluation.variables import gradient
+from fenrir_torch.evaluation.variables import Variables, gradient
 from fenrir_torch.noise import FAMILIES, Noise
 from fenrir_torch.objective import Objective
 from fenrir_torch.prior import checked_posterior
@@ -71,23 +71,33 @@ class Curves:
             system = self._run.system()
             self.states, std = system.y0.shape[-1], None
             if (swept := self._swept(system)) is not None:
-                self.natural, self._exact = swept
-                warn_beyond_edge(system, self._run.times, self.natural[..., : self.states].numpy())
+                natural, self._exact = swept
+                warn_beyond_edge(system, self._run.times, natural[..., : self.states].numpy())
             else:
                 self._objective = Objective.on(target, Setting((part_of(self._run, for_posterior=True),)))
                 mean, std = (
                     (found := checked_posterior(self._objective.states(x, 0), system, self._run.times)).mean,
                     found.std,
                 )
-                self.natural = self._joined(mean)
-            self._noise = Noise(
-                ["gaussian"] * self.states + [*self._run.noise.names(self._run.table.shape[-1])]
-            )
-            self._refused = self._noise.refused(self.natural)  # these stay in natural units
-            self.centre = self._scaled(self.natural)
+                natural = self._joined(mean)
+            self._settle(natural, np.zeros(self.states, bool))
             self.solver = np.zeros_like(self.centre)
             for one in () if std is None else torch.eye(self.states).to(std):
                 self.solver += (self._scaled(self._joined(mean + std * one)) - self.centre) ** 2
+
+    def _settle(self, natural: Tensor, logarithms: Mask) -> None:
+        of_states = np.where(logarithms, "lognormal", "gaussian").tolist()
+        self._noise = Noise([*of_states, *self._run.noise.names(self._run.table.shape[-1])])
+        self.natural, self._refused = natural, self._noise.refused(natural)  # those stay in natural units
+        self.centre = self._scaled(natural)
+
+    def reached_by(self, variables: Variables) -> Mask:
+        """The variables that the curves depend on."""
+        return variables.mask("model") & variables.held_by(self.likelihood)
+
+    def own_variance(self, sources: Floats) -> Floats:
+        """At known parameters, split as in `noise`."""
+        return self.solver[..., None] * (np.arange(sources.shape[1]) == 0)
 
     def _swept(self, system: System) -> tuple[Tensor, Floats] | None:
         run, matrix = self._run, self.likelihood.observation_matrix

@@ -9,19 +9,31 @@ from fenrir_torch.evaluation.limit import for_search, for_snapshot, on_knots
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Setting
+from fenrir_torch.evaluation.target import COLLAPSED, ROUNDING
 from fenrir_torch.evaluation.variables import Variables
+from fenrir_torch.fitting.record import KALMAN, ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.noise import is_noiseless
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.objective import Objective, target_of
+from fenrir_torch.prior import fitted_straying
 from fenrir_torch.problem import Criterion
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import brief
 
 _SAME_NLL = 0.05
+_FOLLOWED = "the fit ended with the tracking objective, as for a chaotic solution"
 _BURST = 1e3
 _NOT_ITS_FIT = "result is not the last fit of this likelihood"
+
+
+def has_curve(likelihood: Likelihood, result: FitResult) -> bool:
+    """A fit that ended by following the data has one only if it found a process noise to do so with."""
+    return result.objective in (*ONE_SOLUTION, KALMAN) or (
+        bool(result.followed)
+        and all(fitted_straying(x.prior) is not None for x in runs_in(likelihood).values())
+    )
 
 
 def check_fit(likelihood: Any, result: Any) -> dict[str, FenrirLikelihood]:
@@ -29,12 +41,9 @@ def check_fit(likelihood: Any, result: Any) -> dict[str, FenrirLikelihood]:
     runs = runs_in(likelihood)
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be the FitResult that fit returned, got {brief(result)}")
-    if result.objective == "tracking":
-        raise ValueError(
-            "the fit ended with the tracking objective, as for a chaotic solution; profiles, predictions "
-            "and samples need one trajectory that follows the data. Use result.intervals()"
-        )
-    needed = ("t0",) if result.objective == "limit" else ("t0", "step", "diffusion")
+    if result.objective == "tracking" and not has_curve(likelihood, result):
+        raise ValueError(f"{_FOLLOWED}, and the Kalman filter cannot follow its data. Use result.intervals()")
+    needed = ("t0",) if result.objective in ("limit", KALMAN) else ("t0", "step", "diffusion")
     if any(getattr(run.prior, name) is None for run in runs.values() for name in needed):
         raise ValueError(f"{_NOT_ITS_FIT}, which has not been fitted; pass the one that was given to fit")
     return runs
@@ -61,7 +70,13 @@ class Fitted:
         self, likelihood: Likelihood, t: Any, u: Any, result: FitResult, priors: PriorsByName | None = None
     ) -> None:
         check_fit(likelihood, result)
-        target = target_of(likelihood, t, u, priors)
+        if result.objective == "tracking":
+            raise ValueError(
+                f"{_FOLLOWED}. For profiles and samples, give the model process_noise and fit it again"
+            )
+        target = target_of(
+            likelihood, t, u, priors, least=COLLAPSED if result.objective == KALMAN else ROUNDING
+        )
         if result.data_digest and target.digest() != result.data_digest:
             raise ValueError("t and u are not the data that result was fitted to; pass the same ones")
         self.variables, self.labels = target.variables, target.variables.labels()
@@ -72,12 +87,14 @@ class Fitted:
             for run in target.runs
         )
         limit = for_search(target, self.x) if slow and all(run.own_diffusion for run in target.runs) else None
+        limit = for_search(target, self.x) if target.strays else limit
         if limit is not None or result.objective == "limit":
             setting = for_snapshot(target, self.x, limit or on_knots(target, self.x), 0.002)
         else:
             with self.variables.at(self.x):
                 setting = Setting(
-                    tuple(map(part_of, target.runs)), criterion=cast(Criterion, result.objective)
+                    tuple(map(part_of, target.runs)),
+                    criterion=cast(Criterion, "fenrir" if target.strays else result.objective),
                 )
         self.objective = Objective.on(target, setting)
         self.nll = Objective.on(target.changed(priors=None), setting).value(self.x)

@@ -38,8 +38,8 @@ class Potential:
         if (fixed := given & ~self.fitted.free).any():
             label = self.fitted.labels[fixed.argmax()]
             raise ValueError(f"{label!r} belongs to the solver and is not sampled; leave it out of priors")
-        # Beside known variances the likelihood stays positive at v = 0, where 1/v has infinite mass.
-        alone = all(run.likelihood.point_var is None for run in target.runs)
+        # Beside other noise the likelihood stays positive at v = 0, where 1/v has infinite mass.
+        alone = all(run.likelihood.point_var is None and not run.strays for run in target.runs)
         variances = self.fitted.variables.mask("noise")[self.free] & (self.lower >= 0) & alone
         variances &= all(
             not (run.noise.needs("dispersion") or run.noise.needs("proportional_var")) for run in target.runs

@@ -14,6 +14,7 @@ from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference.curves import Curves
 from fenrir_torch.inference.fitted import check_fit, values_of
+from fenrir_torch.inference.smoothing import SmoothedCurves, followed_run
 from fenrir_torch.joint import Likelihood
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.prior import require_from
@@ -55,6 +56,9 @@ def predict(
     A band is unbounded where it depends on something that the data do not determine. A parameter on a
     bound counts as known. The likelihood is left as it was.
 
+    With process noise, or after a fit that ended by following the data, the curve is that of the states
+    given the data, and its band widens away from them.
+
     Args:
         likelihood: the fitted model.
         result: what `fit` returned.
@@ -85,9 +89,11 @@ def predictions(
     with bindable(likelihood):
         bound = [Run(run, times.get(name, run.prior.t0), ..., name).settled() for name, run in runs.items()]
         target = Target(likelihood, bound)
+        followed = {name: followed_run(runs[name], result, name) for name in times}
     estimates, found = _Estimates(target.variables, result), []
     for name in times:
-        curves = Curves(target.changed(runs=[bound[list(runs).index(name)]]), estimates.x)
+        one, data = target.changed(runs=[bound[list(runs).index(name)]]), followed[name]
+        curves = Curves(one, estimates.x) if data is None else SmoothedCurves(one, estimates.x, data)
         found.append([_bands(curves, half) for half in estimates.halves(curves, level, noises)])
     return [
         Prediction(times, *(dict(zip(times, bands, strict=True)) for bands in zip(*own, strict=True)))
@@ -125,12 +131,11 @@ class _Estimates:
     def halves(self, curves: Curves, level: float, noises: Sequence[bool]) -> Iterator[Floats]:
         """The bands' widths below and above."""
         variables, reach = self.variables, Coordinates(self.variables).reach(self.x)
-        matters = variables.mask("model") & ((np.diag(self.covariance) > 0) | self.directions.any(0))
-        matters &= variables.held_by(curves.likelihood)
+        matters = curves.reached_by(variables) & ((np.diag(self.covariance) > 0) | self.directions.any(0))
         slopes = curves.slopes(matters, reach)
         variance = (slopes @ self.covariance[np.ix_(matters, matters)] * slopes).sum(-1).clip(min=0)
         parts = variance[..., None] * self.corrections.shares(slopes @ self.pulls[matters], variance)
-        parts[..., 0] += curves.solver
+        parts += curves.own_variance(self.sources)
         unbounded, size = np.zeros(variance.shape, bool), curves.sizes()
         for direction in self.directions[self.directions[:, matters].any(1)]:
             effects = slopes * direction[matters] / np.abs(direction / reach).max()

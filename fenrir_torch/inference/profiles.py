@@ -16,6 +16,7 @@ from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
+from fenrir_torch.fitting.optimisers.variances import around
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search import grids
 from fenrir_torch.inference.fitted import Fitted
@@ -93,7 +94,7 @@ class _Profiler:
         errors = result.errors
         usable = np.isfinite([errors[label] for label in fitted.labels]) & (variables.lower >= 0)
         variables.typical = np.where(usable, fitted.x, variables.typical)
-        self.coordinates = Coordinates(variables)
+        self.coordinates = around(Coordinates(variables), fitted.objective, fitted.x)
         self.corrections, setting = Corrections(result), fitted.objective.setting
         squares = None if setting.linear else sensitivities(fitted.objective.target, fitted.x, setting)
         self.shape = measure_curvature(

@@ -13,14 +13,14 @@ import torch
 from fenrir_torch.evaluation.columns import changes_of, columns_of
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.events import dose_times
-from fenrir_torch.fitting.record import ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference import Band, Prediction
+from fenrir_torch.inference.fitted import has_curve
+from fenrir_torch.inference.misses import of_run
 from fenrir_torch.inference.prediction import predictions
 from fenrir_torch.joint import Likelihood, data_in, runs_in
 from fenrir_torch.noise import FAMILIES
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
-from fenrir_torch.prior import discretised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def plot_fit(
     shows, as far as the axes go. Several runs get one for each run and column, by default up to 36.
     """
     shown = _runs(likelihood, result, t, u, labels, level, runs)
-    hidden = [] if shown[0].name or result.objective not in ONE_SOLUTION else shown[0].hidden()
+    hidden = [] if shown[0].name or not shown[0].has_curve else shown[0].hidden()
     if axes is not None and not hasattr(axes, "add_subplot"):
         hidden = hidden[: max(0, np.size(axes) - len(shown[0].labels))]
     drawn = _panels(axes, shown, time, len(hidden))
@@ -73,7 +73,10 @@ def plot_residuals(
     time: str = "time",
     runs: Sequence[str] | None = None,
 ) -> list["Axes"]:
-    """Data minus fit in standard deviations of the noise, by run and column; in logarithms if log-normal."""
+    """Data minus fit in standard deviations of the noise, by run and column; in logarithms if log-normal.
+
+    With process noise, they are the errors of predicting each value from those before it.
+    """
     shown = _runs(likelihood, result, t, u, labels, 0.95, runs)
     drawn = _panels(axes, shown, time)
     for own, (run, column) in zip(drawn, _places(shown), strict=True):
@@ -97,6 +100,11 @@ def _runs(
         raise ValueError(f"runs must list some of {list(data)}, got {names!r}")
     runs = [_Run(likelihood, result, name, *data[name], labels, level) for name in chosen]
     return runs[: max(1, MOST_PANELS // len(runs[0].labels))] if names is None else runs
+
+
+def _each(curves: np.ndarray, index: int) -> np.ndarray:
+    """A row for each replicate that has a curve of its own."""
+    return curves[..., index].reshape(-1, curves.shape[-2])
 
 
 def _places(runs: list["_Run"]) -> list[tuple["_Run", int]]:
@@ -144,6 +152,7 @@ class _Run:
         if len(self.labels) != columns:
             raise ValueError(f"labels must name each of the {columns} columns of u, got {labels!r}")
         self.doses = np.unique(doses[doses <= t.max()])
+        self.has_curve = has_curve(whole, result)
         self.family = self.bound.noise
         known = likelihood.point_var
         self.known = None if known is None else known.numpy(force=True).reshape(*known.shape[:-2], len(t), -1)
@@ -226,7 +235,9 @@ class _Run:
 
     def draw_state(self, axes: "Axes", state: int) -> None:
         times, band = self.curve.times, self.curve.states
-        axes.plot(times, band.mean[:, state], "--", color="C1", linewidth=1.5, label="fit, not observed")
+        axes.plot(
+            times, _each(band.mean, state).T, "--", color="C1", linewidth=1.5, label="fit, not observed"
+        )
         self._band(axes, band, state, "C1", 0.3, None)
         axes.set_ylabel(as_label(self.states[state]), **PLAIN)
         self._mark_time(axes)
@@ -235,7 +246,7 @@ class _Run:
         t, u = np.broadcast_arrays(self.t, self.u[..., column])
         style: dict[str, Any] = {"color": "0.2", "markersize": 4 if u.size < 200 else 1.5, "zorder": 3}
         percent = f"{100 * self.level:g}%"
-        if self.result.objective not in ONE_SOLUTION:
+        if not self.has_curve:
             label = f"data; {_NO_CURVE.format(self.result.objective)}"
             axes.plot(t.ravel(), u.ravel(), "o", label=label, **style)
             self._mark_time(axes)
@@ -256,7 +267,7 @@ class _Run:
             bars = abs(np.subtract(self._around(self.u, reach), self.u))[..., column].reshape(2, -1)
             label = f"data with known {percent} range"
             axes.errorbar(t.ravel(), u.ravel(), bars, fmt="o", elinewidth=1, label=label, **style)
-        axes.plot(self.curve.times, self.curve.observed.mean[:, column], color="C0", label="fit")
+        axes.plot(self.curve.times, _each(self.curve.observed.mean, column).T, color="C0", label="fit")
         self._band(axes, self.curve.observed, column, "C0", 0.35, f"{percent} band of the curve")
         if self._has_noise() and self.known is None:
             given = "" if self.result.covariance else ", were the estimates exact"
@@ -268,7 +279,8 @@ class _Run:
     def _band(
         self, axes: "Axes", band: Band, index: int, color: str, alpha: float, label: str | None
     ) -> None:
-        times, (mean, low, high) = self.curve.times, (x[:, index] for x in band)
+        times, (mean, low, high) = self.curve.times, (_each(x, index) for x in band)
+        low, high = low.min(0), high.max(0)
         style: dict[str, Any] = {"linewidth": 0, "alpha": alpha, "color": color, "label": label}
         bounded = np.isfinite(low) & np.isfinite(high)
         if (high > low)[bounded].any():
@@ -284,31 +296,22 @@ class _Run:
             axes.fill_between(times, 0, 1, where=~bounded, transform=axes.get_xaxis_transform(), **style)
 
     @cached_property
-    @torch.no_grad()
     def residuals(self) -> np.ndarray:
-        likelihood, run = self.likelihood, self.bound
-        if run.scoring is not None:
-            _, grid, diffusion = discretised(run.prior, run.first.system, run.times)
-            residuals = run.first.system.solve(grid, diffusion, run.observations(grid)).residuals
-            _, misses, variances, _ = run.scoring.score(residuals, run.nodes(grid))
-            return np.where(run.scoring.sides == 0, misses / np.sqrt(variances + 1e-300), np.nan)
-        if self.result.objective == "limit" and self.result.covariance:
-            fitted = self._predicted(self.t, False)[0].observed.mean
-        else:
-            fitted = likelihood.observe(self.t, likelihood.posterior(self.given, self.u).mean).numpy(
-                force=True
-            )
-        variances = self._noise() + (0.0 if self.known is None else self.known)
-        with np.errstate(all="ignore"):
-            return (self._scaled(self.u) - self._scaled(fitted)) / np.sqrt(variances)
+        return of_run(self.whole, self.result, self.name, self.given, self.u).standardised
 
     def draw_residuals(self, axes: "Axes", column: int) -> None:
-        if self.result.objective not in ONE_SOLUTION:
+        if not self.has_curve:
             remark(axes, f"No residuals: {_NO_CURVE.format(self.result.objective)}.")
             return
         t, residuals = np.broadcast_arrays(self.t, self.residuals[..., column])
         scale = FAMILIES[self.family.names(self.u.shape[-1])[column]].scale
-        label = "(data − fit) / noise deviation" + f", in {scale}" * bool(scale)
+        followed = any(own.run == self.name for own in self.result.followed)
+        label = (
+            "(data − prediction from earlier data) / its deviation"
+            if followed
+            else "(data − fit) / noise deviation"
+        )
+        label += f", in {scale}" * bool(scale)
         axes.plot(t.ravel(), residuals.ravel(), "o", color="0.2", ms=4 if t.size < 200 else 1.5, label=label)
         axes.axhspan(-1.96, 1.96, color="C0", alpha=0.13, linewidth=0, label="95% of the noise")
         axes.axhline(0, color="C0", linewidth=1)

@@ -95,6 +95,24 @@ class Impulses(NamedTuple):
     amounts: Tensor  # (..., K, d)
 
 
+class Columns(NamedTuple):
+    """Those of a table whose noise the Kalman filter works out. The observable gives h, a and b for each."""
+
+    changes: NDArray[np.bool_]  # (C,)
+    logarithms: NDArray[np.bool_]  # the table holds those
+    counts: NDArray[np.bool_]
+    sides: Floats  # (T, C), on which values are censored
+
+
+class Straying(NamedTuple):
+    """What the Kalman filter needs beside the rest of a `Problem`."""
+
+    relative: tuple[bool, ...]  # for each state, whether its noise is on its logarithm
+    columns: Columns | None = None
+    paces: Callable[[float, float, Floats], float] | None = None  # see `Terms`; from one time to another
+    shifts: int = 0  # so many of the last doses stand for the times of their restarts
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An initial value problem with its Gauss–Markov prior, and any data.
@@ -115,6 +133,7 @@ class Problem:
     # For the limit sweep alone. There the field's outputs may go on with events' conditions and new states.
     endless: bool = False  # the last node stands for t = inf
     floor: float = 1e-3  # see `Control`
+    straying: Straying | None = None  # with process noise, which is then the `diffusion`
 
     @property
     def per_unit(self) -> float:
@@ -154,3 +173,4 @@ class Backend(NamedTuple):
     posterior: Callable[[Problem, Indices], Posterior]  # at those nodes
     solve: Callable[[Problem], Solution]
     on_arrays: Callable[[Any, Tensor], NumericField]  # a field, for flat NumPy states like this y0
+    kalman: Any = None  # the `Kalman` filter, if it is one

@@ -9,3 +9,8 @@ def sweep_work(steps: int, states: int, lanes: int) -> float:
 def filter_work(steps: int, states: int, order: int) -> float:
     """Of the filter's value and gradient."""
     return 1e-4 + 1e-6 * steps * (1 + 0.3 * states + 1e-3 * states**3 * (order + 1) ** 2)
+
+
+def kalman_work(steps: int, states: int, width: int) -> float:
+    """Of the Kalman filter with duals of that width. Its steps are counted as the limit sweep's."""
+    return 1e-4 + 1e-6 * steps * (0.3 + 0.002 * states**3 * (width + 2))

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fenrir_torch.problem import Backend, Impulses, Problem
+from fenrir_torch.problem import Backend, Grid, Impulses, Problem
 from fenrir_torch.problem.grid import locate
-from fenrir_torch.support.arrays import Floats, rounding
+from fenrir_torch.support.arrays import Floats, Indices, rounding
 from fenrir_torch.support.modes import change_of
 
 
@@ -26,6 +26,17 @@ class Moments(NamedTuple):
     jumps: Floats = np.zeros((1, 1))  # to (..., K, d), of doses
 
 
+class Found(NamedTuple):
+    nodes: Indices  # the nearest to each time
+    which: Indices  # the times that are those of restarts
+
+
+def at_restarts(grid: Grid, moments: Sequence[Moments]) -> Found:
+    nodes = locate(grid, values := np.concatenate([own.times.numpy(force=True) for own in moments]))
+    near = np.abs(grid.times[nodes] - values) <= np.maximum(4 * rounding(values), grid.nudges[nodes])
+    return Found(nodes, np.flatnonzero(near & (grid.restart_numbers()[nodes] >= 0)))
+
+
 def with_moments(problem: Problem, moments: Sequence[Moments], backend: Backend) -> Problem:
     grid, shape, d = problem.grid, problem.y0.shape, problem.y0.shape[-1]
     times, size, numbers = (
@@ -35,9 +46,8 @@ def with_moments(problem: Problem, moments: Sequence[Moments], backend: Backend)
     )
     members = np.concatenate([np.full(len(own.times), own.member) for own in moments])
     jumps = np.concatenate([np.broadcast_to(x.jumps, (*shape[:-1], len(x.times), d)) for x in moments], -2)
-    nodes = locate(grid, values := times.numpy(force=True))
-    near = np.abs(grid.times[nodes] - values) <= np.maximum(4 * rounding(values), grid.nudges[nodes])
-    if not len(kept := np.flatnonzero(near & (numbers[nodes] >= 0))):
+    nodes, kept = at_restarts(grid, moments)
+    if not len(kept):
         return problem
     with torch.no_grad():
         path = backend.solve(replace(problem, observations=None, observable=None, sweep="tracking")).mean

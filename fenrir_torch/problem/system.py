@@ -13,6 +13,7 @@ from fenrir_torch.events import Input
 from fenrir_torch.posterior import Posterior
 from fenrir_torch.problem import (
     Backend,
+    Columns,
     Criterion,
     Grid,
     Impulses,
@@ -21,12 +22,14 @@ from fenrir_torch.problem import (
     Observations,
     Problem,
     Solution,
+    Straying,
     Sweep,
 )
 from fenrir_torch.problem.grid import Spacing, build_grid, distinct, locate
 from fenrir_torch.problem.mesh import Mesh, ramp
 from fenrir_torch.problem.moments import Moments, with_moments
 from fenrir_torch.problem.start import Start
+from fenrir_torch.problem.straying import with_shifts
 from fenrir_torch.support.arrays import Field, Floats, aligned_with, rounding
 from fenrir_torch.support.memo import Memo
 
@@ -70,6 +73,15 @@ class Sweeping(NamedTuple):
     triggers: Callable[[Problem], bool]
 
 
+class Kicks(NamedTuple):
+    """A model's process noise."""
+
+    variances: Tensor  # to (..., d)
+    relative: tuple[bool, ...]
+    backend: Backend
+    columns: Columns | None = None
+
+
 @dataclass(eq=False, kw_only=True, slots=True)
 class System:
     backend: Backend
@@ -97,9 +109,17 @@ class System:
     floor: float = FLOOR
     endless: bool = False  # the last time stands for inf
     follows: bool = False  # the filter is to follow the data, so it takes the model as best it can
+    kicks: Kicks | None = None
     _triggered: dict[float, bool] = dataclasses.field(default_factory=dict, init=False)
 
+    @property
+    def strays(self) -> bool:
+        """Whether it is the Kalman filter's. One that follows the data has a κ in place of process noise."""
+        return self.kicks is not None and not self.follows
+
     def for_limit(self) -> "System":
+        if self.strays:
+            return self
         own = self.sweeping
         assert own is not None
         return replace(
@@ -107,7 +127,9 @@ class System:
         )
 
     def in_limit(self, end: float) -> bool:
-        """Whether up to then it is more than the filters take, so that the limit sweep stands in."""
+        """Whether up to then it is more than the filters take, so that another sweep stands in."""
+        if self.strays:
+            return True
         if (
             self.follows
             or self.sweeping is None
@@ -119,9 +141,13 @@ class System:
             self._triggered[end] = self.sweeping.triggers(problem)
         return self._triggered.get(end, True)
 
-    def _posed(
+    def posed(
         self, grid: Grid, diffusion: Tensor | None, observations: Observations | None, sweep: Sweep = "fenrir"
     ) -> tuple[Backend, Problem]:
+        if self.kicks is not None and self.strays:
+            problem = self.problem(grid, diffusion, observations)
+            moving = self.moments and torch.is_grad_enabled()
+            return self.kicks.backend, with_shifts(problem, self.moments) if moving else problem
         if self.sweeping is not None and self.in_limit(float(grid.times[-1])):
             return self.sweeping.backend, self.for_limit().problem(grid, diffusion, observations, sweep)
         problem = self.problem(grid, diffusion, observations, sweep)
@@ -133,6 +159,8 @@ class System:
         """The times, with a finite stand-in for inf, which this system then knows as such."""
         if times.max() < np.inf:
             return times
+        if self.kicks is not None:
+            raise ValueError("a model with process noise has no steady state to observe at t = inf")
         if self.sweeping is None or self.backend.name != "compiled":
             raise ValueError("an observation at t = inf needs the compiled backend")
         finite = np.concatenate([times[times < np.inf], self.switches, [self.t0]])
@@ -188,7 +216,10 @@ class System:
         sweep: Sweep = "fenrir",
     ) -> Problem:
         """The problem on a grid; without a diffusion, the limit in which the solver is taken as exact."""
-        doses = None
+        doses, straying = None, None
+        if self.kicks is not None and self.strays:
+            diffusion = self.kicks.variances
+            straying = Straying(self.kicks.relative, self.kicks.columns, self._pace if self.terms else None)
         if self.doses is not None:
             times, amounts = self.doses
             restarts = grid.restart_numbers()[locate(grid, times)].clip(min=0)
@@ -206,7 +237,14 @@ class System:
             observable=None if observations is None else self.observable,
             endless=self.endless,
             floor=self.floor,
+            straying=straying,
         )
+
+    def _pace(self, start: float, end: float, y: Floats) -> float:
+        assert self.terms is not None
+        y = y.reshape(-1, y.shape[-1])[: self.y0.shape[:-1].numel(), None]
+        paces = self.terms.paces(build_grid(np.array([start, end]), np.inf, 1), np.repeat(y, 2, 1))
+        return 0.0 if paces is None else float(paces[0])
 
     def negative_log_likelihood(
         self,
@@ -218,7 +256,7 @@ class System:
         """inf where the filter broke down, which makes a line search step back."""
 
         def compute(seen: Observations | None, sweep: Sweep) -> Tensor:
-            backend, problem = self._posed(grid, diffusion, seen, sweep)
+            backend, problem = self.posed(grid, diffusion, seen, sweep)
             return backend.negative_log_likelihood(problem)
 
         if criterion != "dalton":
@@ -229,14 +267,14 @@ class System:
     def posterior(
         self, grid: Grid, diffusion: Tensor | None, times: Floats, observations: Observations | None = None
     ) -> Posterior:
-        backend, problem = self._posed(grid, diffusion, observations)
+        backend, problem = self.posed(grid, diffusion, observations)
         return backend.posterior(problem, locate(grid, times))
 
     def solve(
         self, grid: Grid, diffusion: Tensor | None = None, observations: Observations | None = None
     ) -> Solution:
         with torch.no_grad():
-            backend, problem = self._posed(grid, diffusion, observations, "tracking")
+            backend, problem = self.posed(grid, diffusion, observations, "tracking")
         found = backend.solve(problem)
         if backend is not self.backend:  # it has steps of its own
             return found

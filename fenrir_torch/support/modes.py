@@ -80,8 +80,9 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> Any:
         raise ValueError(
-            "autograd has only first derivatives through estimated times, events, steady states and noise "
-            "that is not Gaussian; use Objective.information, or differences of the gradient"
+            "autograd has only first derivatives through estimated times, events, steady states, noise "
+            "that is not Gaussian and compiled process noise; use Objective.information, or differences of "
+            "the gradient"
         )
 
 

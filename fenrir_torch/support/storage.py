@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-FORMAT_VERSION = 2  # the latest; a file has the earliest that can hold it
+FORMAT_VERSION = 3  # the latest; a file has the earliest that can hold it
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], object], *, overwrite: bool = True) -> None:

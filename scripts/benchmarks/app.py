@@ -4,7 +4,18 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from benchmarks import classical, coverage, gradient, posterior, recovery, scaling, search, standards, startup
+from benchmarks import (
+    classical,
+    coverage,
+    diagnosis,
+    gradient,
+    posterior,
+    recovery,
+    scaling,
+    search,
+    standards,
+    startup,
+)
 
 # Each suite has `add_arguments(parser)` and `run(arguments)`, which returns an exit status.
 SUITES = {
@@ -16,6 +27,7 @@ SUITES = {
     "search": search,
     "standards": standards,
     "coverage": coverage,
+    "diagnosis": diagnosis,
     "posterior": posterior,
 }
 DEFAULT = "gradient"

@@ -63,18 +63,20 @@ def _span(shares: Any) -> str:
 @cache
 def _designs(variance: float) -> dict[str, Any]:
     from benchmarks.designs import designs
+    from benchmarks.kicked import kicked_designs
 
-    return designs(variance)
+    return designs(variance) | kicked_designs()
 
 
 def _measure(name: str, variance: float, profiles: bool, seed: int) -> dict[str, Any]:
     """The default fit, from the design's starting values."""
     from fenrir_torch import fit
+    from fenrir_torch.fitting.record import UNBOUNDED
     from fenrir_torch.inference import likelihood_ratio_test, predict, profile
 
     random, design = np.random.default_rng(seed), _designs(variance)[name]
-    (t, u), truth = design.data(random), design.values()
-    result = fit(likelihood := design.likelihood(u), t, u, progress=False)
+    t, u, states = design.drawn(random)
+    result, truth = fit(likelihood := design.likelihood(u), t, u, progress=False), design.values()
     found = {"Intervals": result.intervals()}
     if profiles:
         found["Profiles"] = {x: own.interval for x, own in profile(likelihood, t, u, result, truth).items()}
@@ -85,11 +87,14 @@ def _measure(name: str, variance: float, profiles: bool, seed: int) -> dict[str,
     for kind, intervals in found.items():
         for label, value in truth.items():
             row[f"{kind}: {label}"] = float(intervals[label][0] <= value <= intervals[label][1])
-    bands, states = predict(likelihood, result, design.at, noise=True), design.states[1]
+    bands = predict(likelihood, result, design.at, noise=True)
     new, past = design.noisy(states, random, *design.runs[:1]), design.at <= design.times[-1]
     for what, band, y in (("states", bands.states, states), ("new data", bands.observed, new)):
         _, lower, upper = band["0"] if design.runs else band
-        covered = (lower <= y) & (y <= upper)
+        covered = ((lower <= y) & (y <= upper))[:, -1 if design.drifts else slice(None)]
         row[f"Bands: {what}"], row[f"Forecasts: {what}"] = (float(covered[x].mean()) for x in (past, ~past))
-    test = likelihood_ratio_test(fit(design.likelihood(u, fixed=True), t, u, progress=False), result)
+    smaller = fit(design.likelihood(u, fixed=True), t, u, progress=False)
+    if any(UNBOUNDED in " ".join(own.notes) for own in (smaller, result)):  # the test is refused
+        return row
+    test = likelihood_ratio_test(smaller, result)
     return row | {"Ratio test: accepted": float(test.p_value > 0.05)}

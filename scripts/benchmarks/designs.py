@@ -35,6 +35,7 @@ class Design:
     runs: tuple[float, ...] = ()  # their factors on the variance
     every: list[int] = field(default_factory=list)  # for each column, which of the times it keeps
     limit: float | None = None  # of detection
+    drifts = False
 
     @property
     def at(self) -> Floats:
@@ -61,13 +62,15 @@ class Design:
         errors = np.sqrt(factor) * random.standard_normal(y.shape) @ root.T
         return np.asarray(y * np.exp(errors) if self.noise == "lognormal" else y + errors)
 
-    def data(self, random: np.random.Generator) -> tuple[Any, Any]:
+    def drawn(self, random: np.random.Generator) -> tuple[Any, Any, Floats]:
+        """t and u, and the states at the times of the bands."""
         tables = [self.noisy(self.states[0], random, factor) for factor in self.runs or (1.0,)]
         for column, every in enumerate(self.every):
             tables[0][np.arange(len(self.times)) % every != every // 2, column] = np.nan
         if self.limit is not None:
             tables[0] = tables[0].clip(min=self.limit)
-        return ([self.times] * len(tables), tables) if self.runs else (self.times, tables[0])
+        t, u = ([self.times] * len(tables), tables) if self.runs else (self.times, tables[0])
+        return t, u, self.states[1]
 
     def likelihood(self, u: Any, fixed: bool = False) -> Any:
         prior, shape = self.make(), np.shape(self.variance)

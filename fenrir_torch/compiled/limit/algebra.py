@@ -17,11 +17,25 @@ def linearise(
     function: Linearised, t: float, y: Pointer, d: int, width: int, tangents: Floats, out: Pointer, wide: int
 ) -> None:
     """The function's values as duals of width `wide`, at states that are duals of `width`."""
-    routine, registers = function.routine, pointer(function.routine.registers)
+    evaluate_at(function, t, y, d, width)
+    differentiate(function, y, width, tangents, out, wide)
+
+
+@inlined
+def evaluate_at(function: Linearised, t: float, y: Pointer, d: int, width: int) -> None:
+    registers = pointer(function.routine.registers)
     registers[0] = t
     for i in range(d):
         registers[1 + i] = y[i * width]
-    perform(routine)
+    perform(function.routine)
+
+
+@inlined
+def differentiate(
+    function: Linearised, y: Pointer, width: int, tangents: Floats, out: Pointer, wide: int
+) -> None:
+    """The chain rule, once it has been evaluated."""
+    routine = function.routine
     clear(out, function.size * wide)
     for k in range(len(function.by_state)):
         i, j = function.by_state[k, 0], function.by_state[k, 1]

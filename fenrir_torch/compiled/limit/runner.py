@@ -55,7 +55,7 @@ def _check(course: Course, field: Function, observable: Function | None) -> None
     )
 
 
-def _linearised(
+def linearised(
     function: Function | None, places: Indices, slots: Indices, *kind: bool
 ) -> tuple[Linearised, Any]:
     if function is None:
@@ -74,8 +74,8 @@ class LimitRunner:
         _check(course, written, observable)
         grid, observed, dosed, spots, slots, self._columns, self._carried, endless = course
         found, watch, pace = with_modes(written, sided, tuple(np.flatnonzero(slots[spots.field]).tolist()))
-        ours, own = _linearised(field := found.field, spots.field, slots, True, diagonal)
-        change, timed = _linearised(
+        ours, own = linearised(field := found.field, spots.field, slots, True, diagonal)
+        change, timed = linearised(
             found.change if found.stateful else None, spots.field, slots, False, False, True
         )
         jumps = np.column_stack([np.append(0, dosed), np.vstack([spots.y0, spots.doses])])
@@ -116,7 +116,7 @@ class LimitRunner:
         )
         self._task = Arguments(
             ours,
-            _linearised(observable, spots.observable, slots, False)[0],
+            linearised(observable, spots.observable, slots, False)[0],
             routine_of(pace, forward=True),
             modes,
             own.pattern,

@@ -95,7 +95,7 @@ class Precision:
         return tuple(self._labels[mask].tolist())
 
     def _has_one_source(self) -> bool:
-        if any(run.scoring for run in self._target.runs):
+        if any(run.scoring or run.strays for run in self._target.runs):
             return False
         runs = [run.likelihood for run in self._target.runs]
         return self._target.priors is None and all(

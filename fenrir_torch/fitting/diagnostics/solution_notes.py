@@ -19,7 +19,9 @@ _UNSEEN = 3.0  # times as far as the observation times show that a state travels
 
 
 def solution_notes(state: State) -> list[str]:
-    if state.follows_data:  # the ODE's own solution is then not what was fitted
+    if (
+        state.follows_data or state.objective.target.strays
+    ):  # the ODE's own solution is then not what was fitted
         return []
     notes = []
     objective = state.objective

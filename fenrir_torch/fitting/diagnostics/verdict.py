@@ -10,19 +10,22 @@ from fenrir_torch.errors import AccuracyWarning, warn
 from fenrir_torch.evaluation.target import LEVEL, Target
 from fenrir_torch.fitting.diagnostics.mismatch import unexplained
 from fenrir_torch.fitting.diagnostics.precision import Precision, labels_of
+from fenrir_torch.fitting.diagnostics.residual_notes import diagnosis, finding
 from fenrir_torch.fitting.diagnostics.solution_notes import solution_notes
+from fenrir_torch.fitting.diagnostics.suspects import following_noise, suspects
+from fenrir_torch.fitting.record import KALMAN, Series, Suspect
 from fenrir_torch.fitting.result import FitResult, Optimum, Undetermined
-from fenrir_torch.fitting.search.attempts import MISMATCH, Attempt, Search
+from fenrir_torch.fitting.search.attempts import Attempt, Search
 from fenrir_torch.fitting.search.grids import FINAL_ERROR, TOLERABLE
-from fenrir_torch.fitting.search.noise import from_residuals, from_roughness, quality
+from fenrir_torch.fitting.search.noise import from_residuals, from_roughness
 from fenrir_torch.fitting.search.stages import State
+from fenrir_torch.prior import keep_straying
 from fenrir_torch.support.arrays import Mask
 
 _ELSEWHERE = 5.0  # standard errors
 _MOST_GROUPS, _MOST_OPTIMA = 12, 100
 _SHORT = "no standard error where the fit stopped, which is short of an optimum"
 _RIVAL = 2.0  # nats; so close an optimum lies within a 95% likelihood interval
-_CORRELATED = 1.9  # deviations, which independent noise exceeds in 3% of fits
 
 
 def conclude(search: Search, state: State) -> FitResult:
@@ -39,7 +42,7 @@ def conclude(search: Search, state: State) -> FitResult:
         finished
         and not state.follows_data
         and not state.in_limit
-        and not any(run.scoring for run in target.runs)
+        and not any(run.scoring or run.strays for run in target.runs)
     )
     mismatch = (
         math.nan
@@ -50,16 +53,19 @@ def conclude(search: Search, state: State) -> FitResult:
     )
     calibrated = np.append((variables.mask("diffusion") & ~free)[:-1], False)
     notes = ["No standard errors: the fit did not finish."] * (precision.shape is None)
+    doubt, last, blamed = None, list[str](), tuple[Suspect, ...]()
     if finished:
-        notes = [
-            *solution_notes(state),
-            *_precision_notes(search, state, precision, calibrated),
-            *_residual_notes(search, state, precision, mismatch),
-            *_search_notes(search, state),
-        ]
+        notes = [*solution_notes(state), *_precision_notes(search, state, precision, calibrated)]
+        doubt, last = finding(search, state, precision, mismatch), _search_notes(search, state)
     uncertainty = precision.fields
     objection, log_prior = _objection(search, state), target.log_prior(state.x)[0]
     state.install()
+    if doubt is not None and doubt.systematic and not (target.strays or state.follows_data):
+        blamed = suspects(target, search.priors, state.nll, *search.budget.for_diagnosis())
+    blame = diagnosis(blamed, target.runs[0].prior)
+    notes += [*([] if doubt is None else [doubt.text + blame]), *last]
+    for run in target.runs if finished and state.follows_data else ():
+        keep_straying(run.prior, following_noise(target, run))
 
     def by_run(values: list[Any]) -> Any:
         return (
@@ -80,11 +86,17 @@ def conclude(search: Search, state: State) -> FitResult:
         notes=tuple(notes),
         t0=by_run([run.t0 for run in target.runs]),
         step=by_run([run.prior.step or math.inf for run in target.runs]),
-        diffusion=by_run([0.0 if state.in_limit else run.prior.diffusion.tolist() for run in target.runs]),
+        diffusion=by_run(
+            [0.0 if state.in_limit or run.strays else run.prior.diffusion.tolist() for run in target.runs]
+        ),
         backend="torch" if any(run.backend.name == "torch" for run in target.runs) else "compiled",
         evaluations=target.calls.total(),
         seconds=time.perf_counter() - search.budget.began,
-        objective="limit" if state.in_limit else state.objective.setting.criterion,
+        objective=KALMAN
+        if target.strays
+        else "limit"
+        if state.in_limit
+        else state.objective.setting.criterion,
         gradients=target.calls["gradient"],
         starts=len(search.attempts),
         optima=tuple(
@@ -101,6 +113,12 @@ def conclude(search: Search, state: State) -> FitResult:
         data_digest=target.digest(),
         priors={} if target.priors is None else target.priors.text,
         log_prior=log_prior,
+        suspects=blamed if blame else (),
+        followed=tuple(
+            Series.of(run.name, run.given, run.table.numpy(force=True))
+            for run in target.runs
+            if run.strays or state.follows_data
+        ),
         **uncertainty,
     )
 
@@ -117,46 +135,13 @@ def _success(search: Search) -> str:
     return ended + f" The chance of a better optimum is about {max(search.unseen(), 0.01):.0%}." * surveyed
 
 
-def _residual_notes(search: Search, state: State, precision: Precision, mismatch: float) -> list[str]:
-    if state.noiseless:
-        return [
-            "The data have no more noise than the solver has error, in about the tenth digit. The noise "
-            "variance and the standard errors show only that error."
-        ]
-    if mismatch > MISMATCH:
-        return [
-            f"Model mismatch: letting the states stray from the ODE predicts the data {mismatch:.1f} nats "
-            "better. The residuals are not independent noise, so the standard errors are likely too small."
-        ]
-    if _is_poor(search, state, search.optima()[0][0]):
-        return [
-            "Poor fit: the residuals are strongly correlated, or over half of the data's variance. Unless "
-            "the noise is that large, the model is wrong or the search has missed the optimum."
-        ]
-    if (regression := precision.regression) is None:
-        return []
-    if not any(x.density.counts for run in search.target.runs for x in run.noise.families) and (
-        outlier := regression.outlier()
-    ):
-        return [
-            f"One of the residuals, at t={outlier[0]:.10g}, is {outlier[1]:.2g} noise deviations. "
-            "Unless that value is an outlier or the noise is uneven, the fit has misplaced a sharp "
-            "feature and missed the optimum."
-        ]
-    correlation, excess = regression.correlation()
-    return [
-        f"Correlated residuals: each goes with the next (by {correlation:.2g}) more than independent noise "
-        "would. The model may miss something, and the intervals are then too narrow."
-    ] * (excess > _CORRELATED)
-
-
 def _search_notes(search: Search, state: State) -> list[str]:
     notes, (best, *others) = [], search.optima()
     if search.last_stage is search.strategy.chaotic:
         notes.append(
             "The solution is chaotic, so no single trajectory follows the data. The fit ended with the "
-            "tracking objective, which predicts each observation from those before it. The posterior and "
-            "forecasts are of no use here."
+            "tracking objective, which predicts each observation from those before it. Its curve is the "
+            "smoother's, and forecasts soon lose their skill."
         )
     elif search.cut_by:
         option = "max_starts" if search.cut_by == "max_starts" else "max_seconds"
@@ -173,12 +158,6 @@ def _search_notes(search: Search, state: State) -> list[str]:
     if rival is not None and (gap := rival.nll - best[0].nll) < _RIVAL:
         notes.append(f"Another optimum is only {gap:.2g} nats worse; see optima.")
     return notes + _mirror_notes(search, state)
-
-
-def _is_poor(search: Search, state: State, best: Attempt) -> bool:
-    if state.follows_data or best.residuals != "poor":  # which also stands for "not judged"
-        return False
-    return quality(state.objective, state.x) == "poor"
 
 
 def _on_the_slope(search: Search, state: State, best: Attempt, other: Attempt) -> bool:
@@ -222,7 +201,7 @@ def _objection(search: Search, state: State) -> str | None:
 def _collapsed(search: Search, state: State) -> bool:
     """Whether the variance of an observation at t0 went to nothing although the ODE misses the data."""
     target, noise = search.target, search.target.variables.mask("noise")
-    if any(run.scoring for run in target.runs):  # no κ has a part in those
+    if any(run.scoring or run.strays for run in target.runs):  # no κ has a part in those
         return False
     if not noise.any() or all(run.count() == run.count(skip_start=True) for run in target.runs):
         return False
@@ -252,7 +231,16 @@ def _precision_notes(search: Search, state: State, precision: Precision, calibra
             "No standard errors: the Hessian is not finite, does not curve upwards, or has too many values."
         )
     else:
-        about(shape.on_bound, "on a bound, so no standard error applies, and the others' take it as known")
+        zero = shape.on_bound & target.variables.vanishing & (shape.gradient > 0)
+        zero &= (target.variables.lower == 0) | (np.array(labels) == "noise_var")
+        about(
+            zero,
+            "the best value is zero, so the data show no such noise; a profile tells how much there may be",
+        )
+        about(
+            shape.on_bound & ~zero,
+            "on a bound, so no standard error applies, and the others' take it as known",
+        )
         about(shape.no_effect, "no effect on the likelihood")
         for group in precision.fields["undetermined"][:_MOST_GROUPS]:
             about(np.isin(labels, group.labels), _only_through(group) if state.stationary else _SHORT)

@@ -9,10 +9,12 @@ minimum, and otherwise it is a ridge to roll off.
     two bounds    x = near bound ± width sin²(√(s/width) sinh(z/2))
 """
 
+import copy
+
 import numpy as np
 
 from fenrir_torch.evaluation.variables import Variables
-from fenrir_torch.support.arrays import Floats
+from fenrir_torch.support.arrays import Floats, Mask
 
 _KNEE = 0.1  # s, as a share of the start's distance from the bound
 _DECADES = 100.0
@@ -51,6 +53,13 @@ class Coordinates:
         self.angle = np.sqrt(self.knee / self.width)
         self.lower, self.upper = lower, upper
         self.variances = ~variables.mask("model") & (lower >= 0)
+
+    def with_sizes(self, which: Mask, sizes: Floats) -> "Coordinates":
+        """With some bounded variables taken to be of these sizes."""
+        other = copy.copy(self)
+        other.knee = np.where(which, _KNEE * np.minimum(sizes, self._room()), self.knee)
+        other.angle = np.sqrt(other.knee / self.width)
+        return other
 
     def natural(self, z: Floats) -> tuple[Floats, Floats]:
         """x and dx/dz."""

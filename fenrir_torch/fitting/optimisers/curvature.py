@@ -151,11 +151,11 @@ class Curvature:
         vectors *= scale[:, None]
         return np.asarray(vectors / np.sqrt(np.abs(values) + 0.1 * (vectors**2).sum(0) + _NULL))
 
-    def beside_bounds(self) -> Floats:
-        """`x`, with what is on a bound as far from it as makes no difference."""
+    def beside_bounds(self, exactly: Mask) -> Floats:
+        """`x`, with what is on a bound as far from it as makes no difference, or `exactly` there."""
         bound = np.where(self.gradient > 0, self.coordinates.lower, self.coordinates.upper)
         margin = 1 / (3 * np.abs(self.gradient) / _AT_BOUND + 1e3 / self.coordinates.reach(self.x))
-        return np.where(self.on_bound, bound + np.copysign(margin, self.gradient), self.x)
+        return np.where(self.on_bound, bound + np.copysign(margin, self.gradient) * ~exactly, self.x)
 
     def released(self, x: Floats) -> Floats:
         """`x`, with each variable that sits on a bound but is drawn inwards moved off it."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.fitting.optimisers.variances import around
 from fenrir_torch.objective import Objective
 from fenrir_torch.support.arrays import Floats, Mask
 
@@ -50,6 +51,12 @@ class Descent(ABC):
         self._w = torch.zeros(int(self.free.sum()), dtype=torch.float64, device="cpu", requires_grad=True)
         self._chart, self._origin, self.optimizer = self._begin(self._w)
         self._best = self._origin
+
+    def _charted(self) -> tuple[Coordinates, Floats]:
+        """The coordinates that keep the bounds, and the start in them."""
+        own = self.coordinates = around(self.coordinates, self.objective, self.x)
+        loose = self.free & self.objective.target.variables.vanishing
+        return own, own.unconstrained(np.where(loose, own.off_bounds(self.x, 0.01), self.x))
 
     def move_to(self, x: Floats) -> None:
         """Start from elsewhere."""

@@ -141,7 +141,7 @@ class GaussNewton(Descent):
         self._latest = 1e-3  # the work of an evaluation
         self._matrix = np.empty((0, 0))
         self._region = TrustRegion(w, lambda: self._matrix, self.iterations, self.tolerance, self.rival)
-        return self.coordinates, self.coordinates.unconstrained(self.x), self._region
+        return *self._charted(), self._region
 
     def _ran_out(self) -> bool:
         return self._region.ran_out

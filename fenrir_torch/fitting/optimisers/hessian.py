@@ -12,6 +12,7 @@ import numpy as np
 from fenrir_torch.evaluation.limit import MOST_VARIABLES, information
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.curvature import Curvature
+from fenrir_torch.fitting.optimisers.variances import around
 from fenrir_torch.objective import Objective
 from fenrir_torch.problem.limit import Squares
 from fenrir_torch.support.arrays import Floats, Mask
@@ -40,6 +41,7 @@ def measure_curvature(
     compiled = all(run.backend.name == "compiled" for run in objective.target.runs)
     if free.sum() > (MOST_VARIABLES if compiled else MOST_DIFFERENCED):
         return None
+    coordinates = around(coordinates, objective, x)
     here = _Centre(objective, x, coordinates, rough or free.sum() > MOST_DIFFERENCED)
     known = (
         None
@@ -106,7 +108,8 @@ def _along_ellipsoid(here: _Centre, free: Mask, given: Floats) -> Floats:
     hessian, setting = given.copy(), here.objective.setting
     # For a value that is as good as on its bound, there is no room to step.
     own = free & (here.room > _STEP * np.minimum(np.abs(np.diag(given)) ** -0.5, _WITHIN * here.reach))
-    if setting.tolerance is not None or not 0 < own.sum() <= MOST_DIFFERENCED:  # the limit's steps move
+    moving_steps = setting.tolerance is not None and not all(run.strays for run in here.objective.target.runs)
+    if moving_steps or not 0 < own.sum() <= MOST_DIFFERENCED:
         return hessian
     known = given[np.ix_(own, own)]
     limited = known + np.diag(np.minimum(_WITHIN * here.reach, here.room / (2 * _STEP))[own] ** -2.0)

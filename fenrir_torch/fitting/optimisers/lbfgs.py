@@ -20,7 +20,7 @@ class QuasiNewton(Descent):
             history_size=12,
             line_search_fn="strong_wolfe",
         )
-        return self.coordinates, self.coordinates.unconstrained(self.x), optimizer
+        return *self._charted(), optimizer
 
     def _ran_out(self) -> bool:
         counts, limits = self.optimizer.state[self._w], self.optimizer.defaults

@@ -15,7 +15,7 @@ import numpy as np
 from fenrir_torch.errors import FitError
 from fenrir_torch.evaluation.limit import squares
 from fenrir_torch.evaluation.priors import PriorsByName
-from fenrir_torch.evaluation.target import ROUNDING
+from fenrir_torch.evaluation.target import COLLAPSED, ROUNDING
 from fenrir_torch.fitting.optimisers.coordinates import Coordinates
 from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.record import StageRecord
@@ -24,16 +24,18 @@ from fenrir_torch.fitting.search.budget import Budget
 from fenrir_torch.fitting.search.ending import FinalStages
 from fenrir_torch.fitting.search.ends import CONVINCING, SETTLED, Attempt, grouped, is_determined, unseen
 from fenrir_torch.fitting.search.failures import why_failed
+from fenrir_torch.fitting.search.kicks import collapse
 from fenrir_torch.fitting.search.matching import matched_start
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps
 from fenrir_torch.fitting.search.starts import is_boxed, is_near_best, random_start
 from fenrir_torch.fitting.search.survey import Round, Survey
 from fenrir_torch.fitting.search.thinning import thinned
 from fenrir_torch.fitting.search.timescale import retimed_start
-from fenrir_torch.fitting.strategies import Stage, Strategy
+from fenrir_torch.fitting.strategies import Stage, Strategy, for_straying
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.objective import target_of
 from fenrir_torch.problem.limit import Squares
+from fenrir_torch.process_noise import process_noise_of
 from fenrir_torch.quantities import forget
 from fenrir_torch.support.arrays import Floats
 
@@ -43,7 +45,6 @@ _MIRRORED = 0.1  # in z: ends that fit alike and are further apart are not the s
 _TIED = 0.01  # nats: less than the rough grid and tolerance of an attempt can tell apart
 _ENOUGH_STEPS = 4096  # for a trial, unless the best one so far needed over a quarter as many
 _MOST_GUESSED = 50  # values; a second guess evaluates the model anew for each
-_COLLAPSED = 1e-14  # of the data's mean square: where a noise stops that a free κ drives to zero
 _MOST_RESTARTED = 200  # values
 
 
@@ -59,9 +60,11 @@ class Search:
         seed: int,
         priors: PriorsByName | None = None,
     ) -> None:
-        began, self.seed = time.perf_counter(), seed
+        began, self.seed, self.priors = time.perf_counter(), seed, priors
         forget(*(module for run in runs_in(likelihood).values() for module in (run, run.prior)))
-        least = _COLLAPSED if "diffusion" in strategy.final.free else ROUNDING
+        if strays := any(process_noise_of(run.prior) is not None for run in runs_in(likelihood).values()):
+            strategy = for_straying(strategy)
+        least = COLLAPSED if strays or "diffusion" in strategy.final.free else ROUNDING
         self.target = target_of(likelihood, t, u, priors, leveled=True, least=least)
         self.stages = FinalStages(self.target)
         self.attempts: list[Attempt] = []
@@ -152,7 +155,12 @@ class Search:
         count = int(self.target.variables.mask("model").sum())
         if not (optima := self.optima()) or self.strategy.work is None or count > _MOST_RESTARTED:
             return math.nan
-        return unseen(optima[0], count, sum(run.count() for run in self.explorer.target.runs))
+        return unseen(optima[0], count, self._telling)
+
+    @property
+    def _telling(self) -> int:
+        """The values in which a wrong optimum would show. Process noise can hide one in any number."""
+        return sum(run.count() for run in self.explorer.target.runs if not run.strays)
 
     def _surveyed(self) -> Iterator[Descent]:
         """Rounds of cheap starts, until a better optimum is unlikely."""
@@ -267,8 +275,7 @@ class Search:
                 strategy.agree * (1 if best[0].residuals == "correlated" else 4), strategy.from_given + 1
             )
             return len(best) >= strategy.agree and len(self.attempts) >= least
-        values = sum(run.count() for run in self.explorer.target.runs)
-        return len(best) >= min(strategy.agree, 1 if values >= CONVINCING * count else 2)
+        return len(best) >= min(strategy.agree, 1 if self._telling >= CONVINCING * count else 2)
 
     def _noted(
         self, index: int | None, steps: Generator[Descent, None, Any]
@@ -341,7 +348,9 @@ class Search:
         model = self.target.variables.mask("model")
         return Attempt(
             state.x,
-            noise.noiseless_value(state.objective.target) if noiseless else state.nll,
+            noise.noiseless_value(state.objective.target)
+            if noiseless
+            else state.nll + collapse(state.objective, state.x, found),
             residuals=residuals,
             steps=state.steps or state.objective.setting.steps,
             state=state,
@@ -365,7 +374,9 @@ class Search:
         state = yield from self.stages.finish(self.last_stage, attempt.x, before, near=same_data)
         better = yield from self._off_plateau(state)
         moved_on = (
-            same_data and attempt.nll - state.nll > MISMATCH and not (state.follows_data or state.noiseless)
+            same_data
+            and attempt.nll - state.nll - collapse(state.objective, state.x) > MISMATCH
+            and not (state.follows_data or state.noiseless)
         )
         if moved_on or better is not state:
             gain = (attempt.nll if moved_on else state.nll) - better.nll
@@ -383,6 +394,7 @@ class Search:
             if time.perf_counter() < self.budget.deadline and (x := (yield from way(state))) is not None:
                 with suppress(*FAILURES):
                     other = yield from self.stages.finish(self.last_stage, x, None, near=False)
-                    if other.stationary and other.nll < state.nll - _TIED:
+                    ours, theirs = (own.nll + collapse(own.objective, own.x) for own in (state, other))
+                    if other.stationary and theirs < ours - _TIED:
                         return other
         return state

@@ -17,6 +17,7 @@ from fenrir_torch.problem.start import read_start
 _OPENING = 1 / 6  # of the work, beyond which the routes make no more random starts
 _UNBOXED = 1 / 4  # of the work, where there is no wide box to search but only the start's surroundings
 _EVALUATIONS = 120
+_DIAGNOSIS = 3.0
 _CHEAP = 15.0  # the work that the filter is worth at the end of any fit: that of a default search with no box
 _RESERVED, _GRACE = 0.15, 2.0  # for the final stage: a share of the seconds at most, and seconds at least
 _LAST, _LAST_MOST = 0.04, 0.5  # of the seconds, at least and at most, for ending in the limit
@@ -89,3 +90,9 @@ class Budget:
             self._account = _ACCOUNT_SWEEPS * sweep + _ACCOUNT_BINDINGS * self._binding
             last = min(max(_LAST * seconds, self._account + _LAST_SWEEPS * sweep), _LAST_MOST * seconds)
             self._reserved = last + min(wanted, _RESERVED * seconds)
+
+    def for_diagnosis(self) -> tuple[float, float]:
+        """The work that finding the equation at fault may take, and its deadline."""
+        if (seconds := self.strategy.seconds) is None:
+            return _DIAGNOSIS, math.inf
+        return min(_DIAGNOSIS, (self.began + seconds - time.perf_counter()) / 4), self.began + seconds

@@ -47,6 +47,8 @@ class FinalStages(Stages):
             swept or rough or not (self.affordable or any(not run.own_diffusion for run in self.target.runs))
         ) and (limit := self._limit(solve, x)) is not None:
             return (yield from self._in_limit(stage, limit, x))
+        if self.target.strays:
+            return self._at_bounds(stage, (yield from self._on_filter(stage, x, None, regrid=False)))
         if not (self.adaptive and stage.diffusion == "calibrate"):
             return (yield from self._on_filter(stage, x, objective, regrid=False))
         if (limit := self._limit(solve, x)) is not None and not near:
@@ -75,15 +77,14 @@ class FinalStages(Stages):
         )
 
     def _in_limit(self, stage: Stage, limit: Objective, x: Floats) -> Steps:
-        last = Stage(f"{stage.name} in the limit", diffusion="exact", tolerance=1e-8)
-        state = yield from self._descend_in_limit(last, limit, x, grids.FINAL_ERROR / 5)
-        shape = self._curvature(last, state.objective, state.x)
-        # Right on a bound a model may be all but unsolvable, as with a half-saturation of 0.
-        if shape is not None and shape.on_bound.any():
-            value = state.objective.value(x := shape.beside_bounds())
-            if value < state.nll + _GAINED:
-                state, shape = replace(state, x=x, nll=value), self._curvature(last, state.objective, x)
-        if (state := self._judged(state, shape)).stationary:
+        last = Stage(
+            stage.name + " in the limit" * (not self.target.strays), diffusion="exact", tolerance=1e-8
+        )
+        state = yield from self._descend_in_limit(
+            last, limit, x, grids.FINAL_ERROR / 5, settled=self.target.strays
+        )
+        state = self._judged(state, self._curvature(last, state.objective, state.x))
+        if (state := self._at_bounds(last, state)).stationary:
             return state
         for timing in timings(self.target, state.x):
             if (corner := timing.on_a_sample(state.x)) is not None:  # the optimum may be in that corner
@@ -95,7 +96,18 @@ class FinalStages(Stages):
                     return self._judged(
                         replace(held, kinked=True), self._curvature(last, held.objective, held.x)
                     )
-        return (yield from self._tried_further(last, state))
+        state = yield from self._tried_further(last, state)
+        return self._at_bounds(last, state) if self.target.strays else state
+
+    def _at_bounds(self, stage: Stage, state: State) -> State:
+        """Right on a bound a model may be all but unsolvable, as with a half-saturation of 0."""
+        if (shape := state.curvature) is not None and shape.on_bound.any():
+            value = state.objective.value(x := shape.beside_bounds(self.target.variables.vanishing))
+            if value < state.nll + _GAINED:
+                return self._judged(
+                    replace(state, x=x, nll=value), self._curvature(stage, state.objective, x)
+                )
+        return state
 
     def _tried_further(self, stage: Stage, state: State) -> Steps:
         """In a sloppy valley the Gauss–Newton matrix lacks curvature, and promises too much."""
@@ -213,7 +225,7 @@ class FinalStages(Stages):
                 objective = grids.with_sizes_of(objective, before) if stage.diffusion == "keep" else objective
             if state is not None and state.stationary and not changed:
                 break
-            x = starting_point(stage, objective, x)
+            x = x if self.target.strays else starting_point(stage, objective, x)
             known = None if state is None else state.curvature
             x = x if known is None else known.released(x)
             shape = known or self._curvature(stage, objective, x, rough=True)

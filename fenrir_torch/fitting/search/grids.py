@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fenrir_torch.errors import StartError, UnsolvableError
+from fenrir_torch.evaluation.limit import part_on_knots
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Part, Setting
 from fenrir_torch.evaluation.target import Target
@@ -84,6 +85,9 @@ def for_solving(target: Target, x: Floats, own: bool, most: int | None = None) -
     parts = []
     with target.variables.at(x):
         for run in target.runs:
+            if run.strays:
+                parts.append(part_on_knots(run))
+                continue
             stepper = _stepper(run, run.system(), own, most)
             spacing = run.step or _adapted(stepper)
             parts.append(_part(run, stepper.system, spacing, _sizes(run, stepper, spacing, own)))
@@ -108,6 +112,9 @@ def refined(
     target, parts, changed = objective.target, [], False
     with objective.at(x):
         for run, part in objective.each():
+            if run.strays:
+                parts.append(part_on_knots(run))
+                continue
             stepper, spacing = _stepper(run, run.system(), own, most), run.step or part.spacing
             if isinstance(spacing, Mesh):
                 suits = not objective.setting.linear and bool(spacing.reference) == (
@@ -164,7 +171,7 @@ def step_error(objective: Objective, x: Floats) -> float:
     """The solver's error, in units of what a final result may have."""
     worst = 0.0
     with objective.at(x):
-        for run, part in objective.each():
+        for run, part in (own for own in objective.each() if not own[0].strays):
             stepper = run.stepper(run.system(), objective.diffusion(run, part))
             worst = max(worst, _judged(objective.target, stepper.errors(part.spacing), FINAL_ERROR))
     return worst

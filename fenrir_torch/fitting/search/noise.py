@@ -7,9 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from fenrir_torch.evaluation.limit import squares as squares_of
 from fenrir_torch.evaluation.target import Target
 from fenrir_torch.evaluation.variables import gradient
 from fenrir_torch.fitting.search.grids import SOLVED
+from fenrir_torch.fitting.search.kicks import scanned_variances
 from fenrir_torch.objective import Objective
 from fenrir_torch.problem.limit import Squares
 from fenrir_torch.stepping.pilot import usable
@@ -27,13 +29,27 @@ _RESOLVED = 1e-8  # of the data's sum of squares; smaller residuals may be the s
 
 
 def _residuals(objective: Objective, x: Floats, found: Sequence[Squares] | None) -> list[Floats]:
-    return objective.residuals(x) if found is None else [own.unpacked() for own in found]
+    if found is None and objective.target.strays and objective.target.arguments is None:
+        found = squares_of(objective.target, x, objective.setting)
+    if found is None:
+        return objective.residuals(x)
+    pairs = zip(objective.target.runs, found, strict=True)
+    return [_evened(own, run.table.shape[-1]) if run.strays else own.unpacked() for run, own in pairs]
+
+
+def _evened(found: Squares, columns: int) -> Floats:
+    """Prediction errors differ in their variances. These are as if each had the median of its column."""
+    errors, deviations = found.unpacked(), np.sqrt(np.append(found.variances, np.nan)[found.places])
+    usual = np.ma.median(np.ma.masked_invalid(own := deviations.reshape(-1, columns)), 0).filled(1.0)
+    return np.asarray(errors * (usual / own).reshape(errors.shape))
 
 
 def from_residuals(objective: Objective, x: Floats) -> Floats:
     """`x`, with the noise that the residuals of the ODE's solution call for."""
     if not objective.target.variables.mask("noise").any():
         return x
+    if objective.target.strays:
+        return scanned_variances(objective, [x, from_roughness(objective, x)], objective.free(("noise",)))
     with np.errstate(over="ignore"):
         return _matched(objective, x, [own**2 for own in objective.residuals(x)])
 
@@ -63,7 +79,9 @@ def quality(objective: Objective, x: Floats, found: Sequence[Squares] | None = N
         left <= total / 2 and gain < max(3 * _CORRELATED, _STRONG * total * (len(objective.target.runs) > 1))
     ):
         return "poor"
-    if any(len(r) * (r * r).max() > 2 * math.log(total / _RARE) * (r @ r) for r, _ in joined):
+    if not objective.target.strays and any(
+        len(r) * (r * r).max() > 2 * math.log(total / _RARE) * (r @ r) for r, _ in joined
+    ):
         return "spiky"
     return "noise" if gain < _CORRELATED else "correlated"
 
@@ -73,6 +91,7 @@ def is_noiseless(objective: Objective, x: Floats, found: Sequence[Squares] | Non
     """Whether an estimated noise is no more than the solver's own error, in every column."""
     if (
         objective.setting.linear
+        or objective.target.strays
         or not objective.target.variables.mask("noise").any()
         or not all(run.noise.needs("noise_var") for run in objective.target.runs)
     ):

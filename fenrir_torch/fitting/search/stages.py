@@ -30,6 +30,7 @@ _REGRIDDED = 1e-4  # nats; a new grid changes the objective by about as much
 _LIMIT_ERROR = 0.02  # standard deviations; see `grids.FINAL_ERROR`
 _LIMIT_STEPS = 4  # of the limit sweep, for each that a grid may have
 _MOST_STEPS = 50_000
+_ROUGHLY = 0.1  # nats
 
 _BULK = Stage("fit most of the data", ("model",), diffusion="exact", iterations=30, tolerance=1e-3)
 HORIZONS = (1 / 8, 1 / 4, 1 / 2, 1, 1)
@@ -69,7 +70,11 @@ class State:
         self.objective.target.variables.assign(self.x)
         with self.objective.at(self.x):
             for run, part in self.objective.each():
-                solver = None if self.in_limit else (part.spacing, self.objective.diffusion(run, part))
+                solver = (
+                    None
+                    if self.in_limit or run.strays
+                    else (part.spacing, self.objective.diffusion(run, part))
+                )
                 keep(run.prior, run.t0, solver, run.table)
 
 
@@ -99,7 +104,7 @@ class Stages:
         state = yield from self._descend(
             stage, objective, starting_point(stage, objective, x, before is None)
         )
-        if stage.diffusion != "exact" or not self.adaptive:
+        if stage.diffusion != "exact" or not self.adaptive or all(run.strays for run in self.target.runs):
             return state
         if self._is_held(stage, state):
             state = yield from self._descend_regridding(stage, state)
@@ -136,10 +141,17 @@ class Stages:
         return Objective.on(self.target, replace(setting, most=_LIMIT_STEPS * (self.most or _MOST_STEPS)))
 
     def _descend_in_limit(
-        self, stage: Stage, objective: Objective, x: Floats, allowed: float = _LIMIT_ERROR
+        self,
+        stage: Stage,
+        objective: Objective,
+        x: Floats,
+        allowed: float = _LIMIT_ERROR,
+        settled: bool = False,
     ) -> Steps:
-        """It runs again if its tolerance proves too loose for the noise."""
-        x = starting_point(stage, objective, x)
+        """It runs again if its tolerance proves too loose for the noise, which may be `settled` already."""
+        x = x if settled else starting_point(stage, objective, x)
+        if self.target.strays and not settled:  # the variances' coordinates have to suit where it ends
+            x = (yield from self._descend(replace(stage, tolerance=_ROUGHLY), objective, x)).x
         while True:
             state, setting = (yield from self._descend(stage, objective, x)), objective.setting
             if state.exhausted or (finer := verified(self.target, state.x, setting, allowed)) is setting:
@@ -189,8 +201,8 @@ class Stages:
         """The state at `x`, with the solver taken as exact. None if the ODE has no solution there."""
         try:
             x, objective = diffusion.with_level(x, NEGLIGIBLE), grids.for_solving(self.target, x, own=False)
-            x = noise.from_residuals(objective, x)
-            if verified:
+            x = x if self.target.strays else noise.from_residuals(objective, x)
+            if verified and not self.target.strays:
                 objective = grids.refined(objective, x, grids.FINAL_ERROR / 2, own=False)[0]
                 x = noise.from_residuals(objective, x)
         except FAILURES:

@@ -27,6 +27,7 @@ from fenrir_torch.fitting.optimisers.gauss_newton import Forgiving, GaussNewton
 from fenrir_torch.fitting.search import noise
 from fenrir_torch.fitting.search.diffusion import with_level
 from fenrir_torch.fitting.search.ends import Attempt, is_determined
+from fenrir_torch.fitting.search.kicks import collapse
 from fenrir_torch.fitting.search.rhythm import Rhythm, turns
 from fenrir_torch.fitting.search.stages import FAILURES, HORIZONS, Stages
 from fenrir_torch.fitting.search.starts import drawn_start, recombined
@@ -199,6 +200,8 @@ class _Start:
         )
 
     def _ended(self, x: Floats) -> Attempt:
+        if self.target.strays:
+            x = self._descend(noise.from_residuals(Objective.on(self.target, self.setting), x), 15).x
         found, best = (
             self._descend(x, 400, rival=self.rival + _CLOSE),
             self.ends[0].nll if self.ends else math.inf,
@@ -212,14 +215,15 @@ class _Start:
             )
         if found.value == math.inf:
             return Attempt(x, failure="the solution is not finite, or needs too many steps")
-        if not close or found.value > best:
-            return Attempt(found.x, found.value, steps=found.steps)
+        value = found.value + collapse(found.objective, found.x)
+        if not close or value > best:
+            return Attempt(found.x, value, steps=found.steps)
         parts, model = squares(self.target, found.x, found.objective.setting), self.variables.mask("model")
         residuals = noise.quality(found.objective, found.x, parts)
         noiseless = residuals == "noise" and noise.is_noiseless(found.objective, found.x, parts)
         return Attempt(
             found.x,
-            noise.noiseless_value(self.target) if noiseless else found.value,
+            noise.noiseless_value(self.target) if noiseless else value,
             residuals=residuals,
             steps=found.steps,
             determined=is_determined(Squares.joined(parts), found.x, self.coordinates, model),

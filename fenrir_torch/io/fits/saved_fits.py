@@ -21,6 +21,8 @@ from fenrir_torch.events import Input
 from fenrir_torch.fitting.description import Description, alike, assign, leaves
 from fenrir_torch.fitting.description import settings as settings_of
 from fenrir_torch.fitting.description import slopes as slopes_of
+from fenrir_torch.fitting.diagnostics.suspects import following_noise
+from fenrir_torch.fitting.record import KALMAN, Series
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.checkpoint import UNFINISHED
 from fenrir_torch.io.fits import rebuilding
@@ -29,7 +31,7 @@ from fenrir_torch.io.petab.likelihoods import PetabLikelihood
 from fenrir_torch.joint import JointLikelihood, Likelihood, data_in, runs_in
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.objective import Objective, target_of
-from fenrir_torch.prior import PhysicsPrior
+from fenrir_torch.prior import PhysicsPrior, keep_straying
 from fenrir_torch.quantities import (
     Quantities,
     automatic,
@@ -97,7 +99,7 @@ def save_fit(
     nll = sum(saved["check"]["nll"] for saved in described.runs)
     if (joint := isinstance(likelihood, JointLikelihood)) and overrides_forward(likelihood, JointLikelihood):
         nll = _nll(likelihood, t, u, "fenrir")
-    comparable = result.converged and result.stages and result.objective == "fenrir"
+    comparable = result.converged and result.stages and result.objective in ("fenrir", KALMAN)
     if comparable and not math.isclose(nll, result.nll, abs_tol=0.05, rel_tol=1e-6):
         raise ValueError(
             f"the likelihood gives an NLL of {nll:.6g}, but the result has {result.nll:.6g}; "
@@ -121,7 +123,9 @@ def save_fit(
 
 
 def _format(result: FitResult, runs: dict[str, FenrirLikelihood], data: list[Any]) -> int:
-    """2 for what a reader of format 1 would take for another model."""
+    """The earliest whose reader would not take it for another model."""
+    if result.objective == KALMAN:
+        return 3
     for run, (t, u) in zip(runs.values(), data, strict=True):
         if isinstance(run.prior, FilePrior) and run.prior.source_text.lstrip().startswith("<"):  # SBML
             return 2
@@ -179,6 +183,12 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
         likelihood.load_state_dict(before)
         raise ValueError(f"this is not the model that was fitted in {file}: {error}") from error
     t, u = (dict(zip(names, x, strict=True)) if model["joint"] else x[0] for x in zip(*data, strict=True))
+    if result.objective in ("tracking", "dalton") and not result.followed:  # saved before those had a curve
+        fitted = target_of(likelihood, t, u)
+        for bound in fitted.runs:
+            keep_straying(bound.prior, following_noise(fitted, bound))
+        followed = (Series.of(run.name, run.given, run.table.numpy(force=True)) for run in fitted.runs)
+        result = dataclasses.replace(result, followed=tuple(followed))
     opened, more = SavedFit(likelihood, result, t, u), document.get("saved_with", {})
     with damage_in(file):
         opened.version, opened.time_origin = more.get("version"), more.get("time_origin")
@@ -265,7 +275,9 @@ def _verify(
 ) -> None:
     """The tolerances leave room for another machine's rounding."""
     nll = _nll(run, t, u, objective)
-    if not math.isclose(nll, check["nll"], abs_tol=0.05 if objective == "limit" else 1e-4, rel_tol=1e-7):
+    if not math.isclose(
+        nll, check["nll"], abs_tol=0.05 if objective in ("limit", KALMAN) else 1e-4, rel_tol=1e-7
+    ):
         if earlier and _is_corrected(Run(run, t, u)):
             warn(
                 f"The NLL of this fit was {check['nll']:.6g} and is now {nll:.6g}, since the model is "

@@ -51,6 +51,10 @@ class FilePrior(PhysicsPrior):
                 self[name] = quantity.param() if shared is None else shared[name]
             else:
                 self[name] = quantity.input() if isinstance(quantity, Tabulated) else quantity
+        if schema.process_noise:
+            self.process_noise = [x.param() if isinstance(x, Estimate) else x for x in schema.process_noise]
+        if any(schema.relative):
+            self.relative_process_noise = schema.relative
 
     @property
     def source_text(self) -> str:

@@ -4,7 +4,9 @@ import graphlib
 import math
 import re
 from collections.abc import Collection, Iterable
+from typing import Any
 
+from fenrir_torch.io.model_files.declarations import is_number, quantity, tabulated, variance, varies
 from fenrir_torch.io.model_files.expressions import (
     CHANGE,
     NAME,
@@ -23,19 +25,16 @@ from fenrir_torch.io.model_files.schema import (
     Formulas,
     Reset,
     Schema,
-    Tabulated,
-    check_estimable,
 )
 from fenrir_torch.noise import Formula, nameable
 
 MAX_STATES = 100
 MAX_DOSES = 10_000
-MAX_INPUT_ROWS = 100_000
 MAX_FORMULAS = 200_000  # characters outside the inputs
 MAX_EVENTS = 100
 
 _SECTIONS = "name equations initial parameters definitions observed doses switches inputs t0"
-_SECTIONS += " events steady_state noise"
+_SECTIONS += " events steady_state noise process_noise"
 _DERIVATIVES = {
     rf"({NAME}) ?'": 1,
     rf"d({NAME}) ?/ ?dt": 1,
@@ -66,17 +65,25 @@ class _Reader:
         schema.switches = [node.number() for node in self.listed("switches")]
         slopes = self.states()
         for name, node in self.entries("parameters").items():
-            schema.quantities[self.declare(name, node)] = _quantity(node, name, needs_start=True)
+            schema.quantities[self.declare(name, node)] = quantity(node, name, True, ("varies",))
+        schema.drifting = tuple(name for name, node in self.entries("parameters").items() if varies(node))
         for name, node in self.entries("inputs").items():
-            schema.quantities[self.declare(name, node)] = _tabulated(node)
+            schema.quantities[self.declare(name, node)] = tabulated(node)
         for name, node in self.entries("definitions").items():
             self.declare(name, node)
         if "pi" not in self.declared:
             self.definitions["pi"] = (Step(number=math.pi),)
         initial = self.initial_values()
         self.order_definitions()
+        for name in schema.drifting:
+            schema.states.append(name)
+            schema.initial_names[name] = name
+            slopes.append((Step(number=0.0),))
+            initial.append((Step(name),))
         schema.slopes = self.formulas(x if isinstance(x, tuple) else self.formula(x) for x in slopes)
-        schema.initial = self.formulas(x if isinstance(x, tuple) else self.constant(x) for x in initial)
+        schema.initial = self.formulas(
+            (x if isinstance(x, tuple) else self.constant(x, at_start=True) for x in initial), at_start=True
+        )
         schema.observables = self.observables()
         schema.amounts = self.formulas([x for node in self.listed("doses") for x in self.dose(node)])
         if len(events := self.listed("events")) > MAX_EVENTS:
@@ -86,6 +93,8 @@ class _Reader:
             schema.steady_state = self.steady_state(sections["steady_state"])
         if self.entries("noise"):
             self.noise()
+        if schema.drifting or self.entries("process_noise"):
+            self.process_noise()
         self.require_estimates_used()
         return schema
 
@@ -137,7 +146,7 @@ class _Reader:
             if state not in given or given[state].empty:
                 raise self.sections["initial"].error(f"initial needs a value for {state}")
             node = given[state]
-            if isinstance(node.content, str) and not _is_number(node):
+            if isinstance(node.content, str) and not is_number(node):
                 if plain(node.content) in self.schema.quantities:
                     self.schema.initial_names[state] = plain(node.content)
                 values.append(node)
@@ -145,7 +154,7 @@ class _Reader:
             name = f"d{state[:-1]}0" if state.endswith("'") else f"{state}0"
             while name in self.declared:
                 name += "_"
-            self.schema.quantities[self.declare(name, node)] = _quantity(node, name, needs_start=False)
+            self.schema.quantities[self.declare(name, node)] = quantity(node, name, needs_start=False)
             self.schema.initial_names[state] = name
             values.append((Step(name),))
         return values
@@ -174,17 +183,20 @@ class _Reader:
             raise node.error(f"in {node.label}, change(…) belongs under observed")
         return expression
 
-    def constant(self, node: Item) -> Expression:
+    def constant(self, node: Item, at_start: bool = False) -> Expression:
         """A formula in the parameters alone."""
         expression = self.formula(node)
         for name in sorted(self.needed([expression]) - set(self.definitions)):
             if not isinstance(self.schema.quantities.get(name), float | Estimate):
                 raise node.error(f"{node.label} may depend on parameters only, but depends on {name}")
+            if name in self.schema.drifting and not at_start:
+                raise node.error(f"{node.label} must be constant, but depends on {name}, which varies")
         return expression
 
     def is_constant(self, name: str) -> bool:
         needs = self.needed([(Step(name),)]) - set(self.definitions)
-        return all(isinstance(self.schema.quantities.get(x), float | Estimate) for x in needs)
+        still = {x: own for x, own in self.schema.quantities.items() if x not in self.schema.drifting}
+        return all(isinstance(still.get(x), float | Estimate) for x in needs)
 
     def needed(self, expressions: Iterable[Expression]) -> set[str]:
         found: set[str] = set()
@@ -195,9 +207,9 @@ class _Reader:
             pending += [self.definitions[name] for name in new if name in self.definitions]
         return found
 
-    def formulas(self, expressions: Iterable[Expression]) -> Formulas:
+    def formulas(self, expressions: Iterable[Expression], at_start: bool = False) -> Formulas:
         results = tuple(expressions)
-        needed = self.needed(results)
+        needed = self.needed(results).difference(() if at_start else self.schema.drifting)
         return Formulas(
             results,
             tuple(name for name in self.schema.quantities if name in needed),
@@ -210,8 +222,8 @@ class _Reader:
             nodes = self.entries("observed")
         else:
             nodes = {plain(node.text()): node for node in section.items()}
-        if not nodes and self.entries("noise"):
-            nodes = {name: Item(name, "", 0, name) for name in self.schema.states}
+        if not nodes and (self.entries("noise") or self.schema.drifting):
+            nodes = {x: Item(x, "", 0, x) for x in self.schema.states if x not in self.schema.drifting}
         parsed = {name: self.formula(node, changes=True) for name, node in nodes.items()}
         self.schema.observed, self.schema.changes = list(parsed), tuple(CHANGE in x for x in parsed.values())
         for name in (name for name, x in parsed.items() if CHANGE in x and not is_total(x, self.is_constant)):
@@ -234,7 +246,7 @@ class _Reader:
         if isinstance(fields["time"].content, dict):
             raise fields["time"].error("to estimate a time, list it in parameters and name it here")
         shift = (
-            self.formulas([self.constant(given[0])]) if len(given) == 1 and not _is_number(given[0]) else None
+            self.formulas([self.constant(given[0])]) if len(given) == 1 and not is_number(given[0]) else None
         )
         times = [0.0] if shift else [item.number() for item in given]
         duration = self.formulas([self.constant(fields["duration"])]) if "duration" in fields else None
@@ -279,7 +291,7 @@ class _Reader:
             if not any(step.arity and (step.name[0] in "<>" or step.name == "pulse") for step in steps):
                 raise fields["when"].error("when must be a condition, such as h < 0")
             return Reset(self.formulas([condition]), new)
-        if all(map(_is_number, times := fields["time"].items())):
+        if all(map(is_number, times := fields["time"].items())):
             return Reset([item.number() for item in times], new)
         return Reset(self.formulas([(Step("t"), *self.constant(fields["time"]), Step(">=", 2))]), new)
 
@@ -314,6 +326,26 @@ class _Reader:
             schema.noises, results = (*schema.noises, Formula.name), [*results, tuple(steps)]
         schema.deviations = self.formulas(results)
 
+    def process_noise(self) -> None:
+        schema, nodes = self.schema, self.entries("process_noise")
+        if "process_noise" in self.declared:
+            raise self.declared["process_noise"].error("beside process noise, this needs another name")
+        if schema.drifting and schema.steady_state:
+            raise self.sections["steady_state"].error(
+                f"{schema.drifting[0]} varies, so there is no steady state"
+            )
+        given = {self.state(name, node): variance(node) for name, node in nodes.items()}
+        given = dict.fromkeys(schema.drifting, Estimate(None, 0.0)) | given
+        schema.process_noise = tuple(given.get(name, 0.0) for name in schema.states)
+        starts: dict[str, Any] = {name: schema.quantities[name] for name in schema.drifting}
+        schema.relative = tuple(name in starts and starts[name].lower >= 0 for name in schema.states)
+        read = self.needed([*schema.slopes.results, *schema.observables.results])
+        for name in schema.drifting:
+            if name not in read:
+                raise self.declared[name].error(f"{name} varies but is not used; use it, or remove it")
+            if starts[name].lower >= 0 and not starts[name].start > 0:
+                raise self.declared[name].error(f"{name} varies in its logarithm, so it must start above 0")
+
     def require_estimates_used(self) -> None:
         schema = self.schema
         parts = [schema.slopes, schema.observables, schema.deviations, *schema.constant_parts()]
@@ -321,52 +353,6 @@ class _Reader:
             x for event in schema.events for x in (event.when, event.new.values) if isinstance(x, Formulas)
         ]
         used = {name for part in parts for name in part.quantities}
-        for name, quantity in schema.quantities.items():
-            if isinstance(quantity, Estimate) and name not in used:
+        for name, own in schema.quantities.items():
+            if isinstance(own, Estimate) and name not in used:
                 raise self.declared[name].error(f"{name} is estimated but not used; use it, or remove it")
-
-
-def _is_number(node: Item) -> bool:
-    try:
-        node.number()
-    except ValueError:
-        return False
-    return True
-
-
-def _quantity(node: Item, name: str, needs_start: bool) -> float | Estimate:
-    if not isinstance(node.content, dict):
-        if not _is_number(node):
-            raise node.error(
-                f"{node.label} must be a number such as 0.5 (fixed) or {{start: 0.5, lower: 0}} (estimated); "
-                "a formula belongs in definitions"
-            )
-        return node.number()
-    fields = node.fields(("start", "lower", "upper"), required=("start",) * needs_start)
-    unbounded = {"lower": ("-inf", "-.inf"), "upper": ("inf", ".inf")}
-    given = {key: x.number() for key, x in fields.items() if x.content not in unbounded.get(key, ())}
-    estimate = Estimate(given.pop("start", None), **given)
-    if estimate.lower >= estimate.upper:
-        raise node.error(f"{node.label} needs lower < upper; to fix it, give a plain number")
-    if estimate.start is not None and not estimate.lower <= estimate.start <= estimate.upper:
-        raise node.error(f"{node.label} starts at {estimate.start:g}, outside its bounds")
-    try:
-        check_estimable(name)
-        estimate.param()
-    except ValueError as error:
-        raise node.error(str(error)) from None
-    return estimate
-
-
-def _tabulated(node: Item) -> Tabulated:
-    keys = ("times", "values", "interpolation")
-    fields = node.fields(keys, required=keys)
-    times, values = ([item.number() for item in fields[key].items()] for key in keys[:2])
-    if len(times) > MAX_INPUT_ROWS:
-        raise node.error(f"an input may have {MAX_INPUT_ROWS} times, got {len(times)}")
-    table = Tabulated(times, values, fields["interpolation"].text())
-    try:
-        table.input()
-    except ValueError as error:
-        raise node.error(f"in {node.label}, {error}") from None
-    return table

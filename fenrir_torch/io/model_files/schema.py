@@ -83,6 +83,9 @@ class Schema:
     deviations: Formulas = _NONE
     chosen: bool = False  # what is observed is not in the text
     unwieldy: bool = False  # see `System`
+    process_noise: tuple[float | Estimate, ...] = ()  # for each state
+    relative: tuple[bool, ...] = ()  # likewise: whether that is on its logarithm
+    drifting: tuple[str, ...] = ()  # the parameters that are states too, and as quantities their starts
 
     def constant_parts(self) -> list[Formulas]:
         """Those that may depend on parameters alone."""

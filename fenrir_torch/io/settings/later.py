@@ -4,6 +4,7 @@ from typing import Any
 
 _DEFAULTS: dict[str, Any] = {
     "petab": None,
+    "process_noise": None,
     "noise": {"lower_limit": None, "upper_limit": None, "change": None},
 }
 

@@ -11,6 +11,7 @@ from fenrir_torch.io.settings import attributes, events, observations, simulatio
 from fenrir_torch.io.settings.model import build_prior, from_file, observable_names, starts_from, state_names
 from fenrir_torch.io.settings.noise import build_likelihood, censor
 from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.io.settings.process_noise import add_process_noise
 from fenrir_torch.io.settings.quantities import build
 from fenrir_torch.io.tables.cells import fold
 from fenrir_torch.quantities import estimated
@@ -38,6 +39,7 @@ def prepare(settings: dict[str, Any]) -> tuple[Any, Dataset, tuple[str, ...]]:
     for name, value in options.items():
         if value is not None:
             setattr(prior, name, value)
+    add_process_noise(prior, settings["process_noise"], states)
     events.add_switches(prior, settings["switches"])
     for_doses = events.add_doses(prior, settings["doses"], states, list(runs[first].constants))
     inputs = events.read_inputs(settings["inputs"], settings["data"], list(runs))

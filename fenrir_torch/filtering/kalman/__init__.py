@@ -1,0 +1,1 @@
+"""The extended Kalman filter of a model with process noise, and its smoother; see docs/method.md."""
