@@ -15,7 +15,7 @@ test: setup
 # The kernels' tests again, with every access to an array or through a pointer checked.
 test-bounds: setup
 	NUMBA_BOUNDSCHECK=1 $(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 tests/compiled \
-		tests/test_reference.py tests/test_events.py tests/experiments/test_baselines.py
+		tests/test_reference.py tests/test_events.py tests/straying/test_kalman_filter.py tests/experiments/test_baselines.py
 
 # All tests as on a processor without wide vectors or fused multiply-add, which rounds differently.
 test-generic: setup

@@ -135,9 +135,10 @@ class Corrections:
                 low, high = 1 / ends[1], 1 / ends[0] if ends[0] else math.inf
             elif self.is_variance(label):
                 count = 2 * (value / error / (power := self.power(label))) ** 2 / factor
-                low, high = (
-                    x ** (1 / power) for x in _variance_interval(self._unbiased[label] ** power, count, level)
-                )
+                # What has a χ² distribution is the whole variance of a value, and the rest of that is known.
+                share, own = self.sources[self.source_of(label)].share, self._unbiased[label] ** power
+                ends = _variance_interval(own / share, count / share**2, level)
+                low, high = (max(x - (own / share - own), 0.0) ** (1 / power) for x in ends)
             else:
                 half = float(quantiles(freedom, level)) * self.error(label)
                 low, high = value - half, value + half

@@ -60,6 +60,7 @@ class Source:
         information: what it tells about those.
         unbiased: the noise's values without their bias, in the order of `labels`.
         power: 2 if the noise's value is a standard deviation.
+        share: its usual part in the variance of a value, if other noise makes up the rest.
     """
 
     labels: tuple[str, ...]
@@ -69,6 +70,7 @@ class Source:
     information: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     unbiased: tuple[float, ...] = ()
     power: float = 1.0
+    share: float = 1.0
 
 
 @dataclass(frozen=True)

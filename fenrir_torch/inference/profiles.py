@@ -17,6 +17,7 @@ from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.optimisers.variances import around
+from fenrir_torch.fitting.record import KALMAN
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search import grids
 from fenrir_torch.inference.fitted import Fitted
@@ -138,6 +139,8 @@ class _Profiler:
         if not 0 < freedom < math.inf:
             return width
         power = self.corrections.power(label)
+        if self.result.objective == KALMAN and self.corrections.is_variance(label):
+            return float(intervals.quantiles(math.inf, self.level))
         if self.corrections.is_variance(label) and 3 * power * error < 2 * value:
             ratio = (self.corrections.interval(label, self.level)[sign > 0] / value) ** power
             if 0 < ratio < math.inf:

@@ -47,7 +47,7 @@ def legend(axes: Any, drawn: Sequence["Axes"]) -> None:
     found = {text: mark for own in drawn for mark, text in zip(*own.get_legend_handles_labels(), strict=True)}
     marks, texts = list(found.values()), list(found)
     if found and (axes is None or isinstance(axes, Figure)):
-        columns = len(texts) if sum(len(text) + 6 for text in texts) < 100 else 2 + (len(texts) > 4)
+        columns = len(texts) if sum(len(text) + 6 for text in texts) < 92 else 2 + (len(texts) > 4)
         drawn[0].figure.legend(marks, texts, loc="outside lower center", ncols=columns, frameon=False)
     elif found:
         drawn[0].legend(marks, [textwrap.fill(text, 30) for text in texts], fontsize="small")

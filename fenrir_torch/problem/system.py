@@ -60,6 +60,9 @@ class Terms(Protocol):
     def undefined(self, t: float, y: Floats, before: tuple[float, Floats] | None = None) -> str | None:
         """A term that is not finite at a point, or has a pole on the way from the one `before`."""
 
+    def is_definition(self, state: int) -> bool:
+        """Whether its equation only names its rate, as x′ = v does, and so cannot lack a term."""
+
     def is_finite(self, t: float, y: Floats) -> bool: ...
 
 

@@ -9,6 +9,7 @@ from benchmarks import (
     coverage,
     diagnosis,
     gradient,
+    house,
     posterior,
     recovery,
     scaling,
@@ -28,6 +29,7 @@ SUITES = {
     "standards": standards,
     "coverage": coverage,
     "diagnosis": diagnosis,
+    "house": house,
     "posterior": posterior,
 }
 DEFAULT = "gradient"

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fenrir_torch import FenrirLikelihood
+from fenrir_torch import FenrirLikelihood, Input, Param
 from fenrir_torch.io import parse_model
 from fenrir_torch.support.arrays import Floats
 
@@ -127,3 +128,24 @@ def kicked_designs() -> dict[str, Kicked]:
             drifts=True,
         ),
     }
+
+
+HOUSE = """
+equations:
+  wall': ((T_ext - wall)/Ro + (air - wall)/Ri)/Cw
+  air': ((wall - air)/Ri + P_hea)/Ci
+initial: {wall: {start: 25}, air: 26.7}
+parameters: {Ro: 0.0176, Ri: 0.00198, Cw: 169.6, Ci: 18.94, T_ext: 0, P_hea: 0}
+observed: [air]
+"""
+
+
+def house(path: Path, random: np.random.Generator) -> tuple[FenrirLikelihood, Floats, Floats]:
+    """The Armadillo test house, in days and with noise on the wall, from a start up to ten times off."""
+    seconds, outside, heating, _, inside = np.loadtxt(path, delimiter=",", skiprows=1)[:-1].T
+    prior, t = parse_model(HOUSE), seconds / 86400
+    for name in ("Ro", "Ri", "Cw", "Ci"):
+        prior[name] = Param(prior[name] * 10 ** random.uniform(-1, 1), lower=0)
+    prior["T_ext"], prior["P_hea"] = (Input(t, x, interpolation="linear") for x in (outside, heating))
+    prior.process_noise = [Param(0.27 * 10 ** random.uniform(-1, 1), lower=0), 0.0]
+    return FenrirLikelihood(prior), t, inside

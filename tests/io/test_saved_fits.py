@@ -152,7 +152,7 @@ def test_another_model_is_refused_and_left_unchanged(saved, build, message):
         (lambda text: text[:-200], "not JSON"),
         (lambda text: "", "not JSON"),
         (lambda text: "[1]", "not a fenrir_torch fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "version 3.*upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "version 99.*upgrade"),
         (lambda text: text.replace('"rate": 0.', '"rate": 1.'), "checksum"),
     ],
 )

@@ -31,6 +31,8 @@ _LATER = (
     "calibrated_only",
     "noise_sources",
     "unseen",
+    "suspects",
+    "followed",
 )  # than the first folders, whose fingerprints must still match
 _KEYS = ("fit", "profile", "level", "model", "output", "overwrite", *sharing.KEYS)
 

@@ -128,6 +128,10 @@ class GraphTerms:
                     return self._spelt(z, function, values)
         return None
 
+    def is_definition(self, state: int) -> bool:
+        function = self.traced.translation.members[0].function
+        return any(function.outputs[state] is y for k, y in enumerate(function.y) if k != state)
+
     def is_finite(self, t: float, y: Floats) -> bool:
         if self.beyond(np.array([t]), y[..., None, :]) is not None:
             return False

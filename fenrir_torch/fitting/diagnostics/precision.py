@@ -13,6 +13,7 @@ from fenrir_torch.errors import StartError, UnsolvableError
 from fenrir_torch.evaluation.limit import information, squares
 from fenrir_torch.evaluation.target import LEVEL, Target
 from fenrir_torch.fitting.diagnostics.combinations import combination, groups
+from fenrir_torch.fitting.diagnostics.overlapping import overlapping_sources
 from fenrir_torch.fitting.diagnostics.regression import Regression
 from fenrir_torch.fitting.optimisers.hessian import MOST_DIFFERENCED, tied
 from fenrir_torch.fitting.record import Undetermined
@@ -87,7 +88,10 @@ class Precision:
             taken = int((model & shape.inside).sum()) - shape.flat_count(np.flatnonzero(model))
         if variables.mask("noise").any():
             fields["degrees_of_freedom"] = max(fields["observations"] - taken, 0)
-            if not self._has_one_source() and self.regression is not None:
+            if self._target.strays and shape is not None and self._squares is not None:
+                with suppress(StartError, UnsolvableError):
+                    fields["noise_sources"] = overlapping_sources(self._state.objective, shape, labels)
+            elif not self._has_one_source() and self.regression is not None:
                 fields["noise_sources"] = self.regression.sources(labels)
         return fields
 
@@ -95,7 +99,7 @@ class Precision:
         return tuple(self._labels[mask].tolist())
 
     def _has_one_source(self) -> bool:
-        if any(run.scoring or run.strays for run in self._target.runs):
+        if any(run.scoring for run in self._target.runs):
             return False
         runs = [run.likelihood for run in self._target.runs]
         return self._target.priors is None and all(

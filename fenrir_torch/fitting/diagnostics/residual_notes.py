@@ -70,16 +70,16 @@ def finding(search: Search, state: State, precision: Precision, mismatch: float)
     )
 
 
-def diagnosis(found: tuple[Suspect, ...], prior: PhysicsPrior) -> str:
+def diagnosis(found: tuple[Suspect, ...], prior: PhysicsPrior, states: int) -> str:
     """To follow a finding. Empty if no equation's straying explains the data much better."""
-    if not found or (best := found[0]).gain <= MISMATCH:
+    if (best := found[0]).gain <= MISMATCH:
         return ""
     rivals = [own.name for own in found[1:] if best.gain - own.gain < _CLOSE]
-    start = f"{best.variance:.1e}".replace("e+00", "")
+    start = f"{best.variance:.2g}"
     if hasattr(prior, "source_text") and not prior.source_text.lstrip().startswith("<"):
         setting = f"add process_noise: {{{best.name}: {{start: {start}}}}} to the model file"
     else:
-        entries = ["0"] * (1 + max(own.state for own in found))
+        entries = ["0"] * states
         entries[best.state] = f"Param({start}, lower=0)"
         setting = f"give the model process_noise=[{', '.join(entries)}]"
     doubt = f", though that of {' or '.join(rivals[:3])} does almost as well" * bool(rivals)

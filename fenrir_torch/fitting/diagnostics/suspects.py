@@ -25,7 +25,7 @@ from fenrir_torch.objective import Objective
 from fenrir_torch.parameters import Param
 from fenrir_torch.problem.costs import kalman_work
 from fenrir_torch.problem.grid import locate
-from fenrir_torch.problem.start import read_start
+from fenrir_torch.problem.start import initial_value
 from fenrir_torch.support.arrays import Floats, Mask
 
 _TOLERANCE = 1e-5
@@ -42,8 +42,8 @@ def _with_kicks(fitted: Target, runs: Sequence[Run], states: int, priors: Priors
         return Target(owner, again, priors, leveled=True, least=COLLAPSED)
 
 
-def _states(run: Run) -> int:
-    return read_start(run.prior, run.t0).y0.shape[-1]
+def states_of(run: Run) -> int:
+    return initial_value(run.prior).shape[-1]
 
 
 def _descended(objective: Objective, x: Floats, free: Mask, deadline: float) -> tuple[Floats, float, float]:
@@ -77,7 +77,7 @@ def suspects(
 
     The module holds the plain fit, whose objective was `plain`.
     """
-    runs, (d, *others) = fitted.runs, {_states(run) for run in fitted.runs}
+    runs, (d, *others) = fitted.runs, {states_of(run) for run in fitted.runs}
     steps = _STEPS * sum(len(run.knots) * run.table.shape[:-2].numel() for run in runs)
     if others or fitted.arguments or d * _SWEEPS * kalman_work(steps, d, len(fitted.variables.start)) > work:
         return ()
@@ -93,7 +93,12 @@ def suspects(
         np.flatnonzero(variables.kicks),
     )
     rough = from_roughness(objective, start)
-    for place in places.tolist():
+    with variables.at(start):
+        terms = target.runs[0].system().terms
+    for state, place in enumerate(places.tolist()):
+        if terms is not None and terms.is_definition(state):
+            ends.append((-math.inf, start))
+            continue
         free = variables.mask("model", "noise") & (~variables.kicks | (np.arange(len(start)) == place))
         x, value, own = _descended(objective, scanned_variances(objective, [rough], free), free, deadline)
         ends.append((plain - value - collapse(objective, x), x))
@@ -117,7 +122,7 @@ def suspects(
 def following_noise(fitted: Target, run: Run) -> Tensor | None:
     """The process noise under which the Kalman filter follows a run's data best, at the module's values."""
     with suppress(ValueError, UnsolvableError):
-        target = _with_kicks(fitted, [run], _states(run), None)
+        target = _with_kicks(fitted, [run], states_of(run), None)
         x, free = target.variables.start, target.variables.kicks
         setting: Setting = for_search(target, x) or grids.for_solving(target, x, False).setting
         objective = Objective.on(target, replace(setting, tolerance=setting.tolerance and _TOLERANCE))

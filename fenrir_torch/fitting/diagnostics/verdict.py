@@ -12,7 +12,7 @@ from fenrir_torch.fitting.diagnostics.mismatch import unexplained
 from fenrir_torch.fitting.diagnostics.precision import Precision, labels_of
 from fenrir_torch.fitting.diagnostics.residual_notes import diagnosis, finding
 from fenrir_torch.fitting.diagnostics.solution_notes import solution_notes
-from fenrir_torch.fitting.diagnostics.suspects import following_noise, suspects
+from fenrir_torch.fitting.diagnostics.suspects import following_noise, states_of, suspects
 from fenrir_torch.fitting.record import KALMAN, Series, Suspect
 from fenrir_torch.fitting.result import FitResult, Optimum, Undetermined
 from fenrir_torch.fitting.search.attempts import Attempt, Search
@@ -62,7 +62,7 @@ def conclude(search: Search, state: State) -> FitResult:
     state.install()
     if doubt is not None and doubt.systematic and not (target.strays or state.follows_data):
         blamed = suspects(target, search.priors, state.nll, *search.budget.for_diagnosis())
-    blame = diagnosis(blamed, target.runs[0].prior)
+    blame = diagnosis(blamed, target.runs[0].prior, states_of(target.runs[0])) if blamed else ""
     notes += [*([] if doubt is None else [doubt.text + blame]), *last]
     for run in target.runs if finished and state.follows_data else ():
         keep_straying(run.prior, following_noise(target, run))

@@ -14,6 +14,7 @@ from fenrir_torch.fitting.optimisers.descent import Descent
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.search import diffusion, grids, noise
+from fenrir_torch.fitting.search.kicks import collapse
 from fenrir_torch.fitting.search.stages import FAILURES, Stages, State, Steps, starting_point
 from fenrir_torch.fitting.search.timings import timings
 from fenrir_torch.fitting.strategies import Stage
@@ -28,6 +29,7 @@ _APART = 0.05  # nats between the filter and its limit, which no verified steps 
 _GAINED = 1e-3  # nats
 _MOST_TIMES = 8
 _GAPS = Stage("try another gap", diffusion="exact", iterations=40, tolerance=1e-3)
+_BALANCE = Stage("try another balance of the noises", diffusion="exact", iterations=40)
 _WALK = Stage("walk along a valley", diffusion="exact", iterations=100, tolerance=1e-5)
 
 
@@ -148,12 +150,33 @@ class FinalStages(Stages):
         self, surveyed: bool
     ) -> Sequence[Callable[[State], Generator[Descent, None, Floats | None]]]:
         """Each may give a better start than a state that has a curvature."""
-        return self._in_other_gaps, *[self._back_from_plateau] * (not surveyed), self._along_valley
+        return (
+            *[self._in_other_balance] * self.target.strays,
+            self._in_other_gaps,
+            *[self._back_from_plateau] * (not surveyed),
+            self._along_valley,
+        )
 
     def _looseness(self, state: State) -> Floats:
         assert state.curvature is not None
         variables, errors = self.target.variables, state.curvature.standard_errors()
         return np.where(variables.mask("model") & (errors > 0), errors / self.coordinates.reach(state.x), 0)
+
+    def _in_other_balance(self, state: State) -> Generator[Descent, None, Floats | None]:
+        """Either kind of noise may have an optimum at which it accounts for nearly all the scatter."""
+        objective, best = state.objective, None
+        value = state.nll + collapse(objective, state.x)
+        for x in noise.rebalanced(objective, state.x):
+            with suppress(*FAILURES):
+                for tolerance in (0.1, _GAINED):  # the second has coordinates that suit the end
+                    x = (
+                        found := (
+                            yield from self._descend(replace(_BALANCE, tolerance=tolerance), objective, x)
+                        )
+                    ).x
+                if (own := found.nll + collapse(objective, x)) < value - _APART:
+                    value, best = own, x
+        return best
 
     def _back_from_plateau(self, state: State) -> Generator[Descent, None, Floats | None]:
         """A value that overshot to where it no longer matters has no slope to come back by."""

@@ -54,6 +54,19 @@ def from_residuals(objective: Objective, x: Floats) -> Floats:
         return _matched(objective, x, [own**2 for own in objective.residuals(x)])
 
 
+def rebalanced(objective: Objective, x: Floats) -> list[Floats]:
+    """`x` with the prediction errors put down to measurement noise, and to process noise."""
+    variables = objective.target.variables
+    if variables.vanishing.sum() < 2:
+        return []
+    measured = _matched(objective, x, [own**2 for own in objective.residuals(x)])
+    quiet = variables.clip(np.where(variables.vanishing & ~variables.kicks, 0.01 * measured, x))
+    return [
+        variables.clip(np.where(variables.kicks, 0.01 * x, measured)),
+        scanned_variances(objective, [quiet], variables.kicks),
+    ]
+
+
 @np.errstate(all="ignore")
 def quality(objective: Objective, x: Floats, found: Sequence[Squares] | None = None) -> Quality:
     """How much room the residuals of the ODE's solution leave for a better optimum."""
