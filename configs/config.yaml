@@ -11,6 +11,7 @@ defaults:
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
+fit: null # a saved fit or its output folder, to go on from without fitting again
 petab: null # the YAML file of a PEtab problem, in place of the model, data, noise and priors
 model_file: null # a YAML file of equations or an SBML file, in place of model
 parameters: null # changes to its parameters: {ka: 1.5, ke: {start: 0.1}}
@@ -19,7 +20,7 @@ parameters: null # changes to its parameters: {ka: 1.5, ke: {start: 0.1}}
 data:
   path: null # a text table or an xlsx workbook; null simulates data
   time: null # the name of the time column
-  columns: null # the column for each state or observable: [hare, lynx] or {prey: hare}
+  columns: null # the column for each state or observable: [hare, lynx], {prey: hare} or {y: [rep1, rep2]}
   run: null # the column that tells runs or subjects apart
   constants: null # the column for a parameter or an initial value: {dose: Dose}
   where: null # the rows to keep: {Subject: 1}
@@ -43,6 +44,7 @@ per_run: null # the estimates that each run has to itself: [ka, Cl]
 
 t0: null # the time of the initial value; null is the first observation's, where that is unambiguous
 doses: null # [{state: gut, time: [0, 12], amount: 100}]
+dose_state: null # the state that dosing records go to, or one for each CMT: {1: gut, 2: blood}
 switches: null # the times at which the equations jump
 inputs: null # parameters that follow a table: {beta: {column: contacts, interpolation: linear}}
 process_noise: null # the states that may stray from their equations: [wall], or {wall: 0.3} if it is known
@@ -69,8 +71,9 @@ priors: null # {alpha: {distribution: LogNormal, loc: 0, scale: 1}}; the fit the
 
 # After the fit.
 profile: false # profile-likelihood intervals: true for every estimate, or a list of names
+derived: null # formulas in the parameters: {half_life: log(2)/k}
 predict:
-  times: null # a list, or {first, last, count}
+  times: null # a list, or {first, last} with a count or a step; numbers or dates
   level: 0.95
   noise: false # whether the bands of what is observed include its noise
 sample:

@@ -37,6 +37,10 @@ class AccuracyWarning(UserWarning):
     """The solver's numbers may be less accurate than they look."""
 
 
+class DataWarning(UserWarning):
+    """Something in the data is not used, or may not be what the model expects."""
+
+
 def warned(owner: object) -> set[str]:
     """What `warn_once` has said about a model."""
     said: set[str] = vars(owner).setdefault("_warned", set())

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast, get_args
 
@@ -153,6 +153,10 @@ class PhysicsPrior(Quantities):
     def observable(self, t: Tensor, y: Tensor) -> Tensor:
         """What can be measured, on the last axis. Override it if that is not the states themselves."""
         return y
+
+    def derived_quantities(self) -> Mapping[str, Tensor]:
+        """Functions of the parameters, by name, that a fit reports with errors. Override it to have any."""
+        return {}
 
     @transformable
     def forward(self, t: Any, *, backend: str = "auto") -> Posterior:

@@ -1,24 +1,23 @@
 """What the command can do after the fit: profiles, predictions and samples."""
 
 import importlib.util
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from fenrir_torch import FitResult
 from fenrir_torch.evaluation.variables import named_quantities
+from fenrir_torch.events import Input
+from fenrir_torch.io import extensions
+from fenrir_torch.io.model_files.expressions import Expression, parse, variables
+from fenrir_torch.io.model_files.operations import evaluate
+from fenrir_torch.io.settings import attributes
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.priors import estimate_named, within
 from fenrir_torch.io.settings.quantities import is_number
+from fenrir_torch.io.settings.times import as_times
 from fenrir_torch.joint import Likelihood, runs_in
-from fenrir_torch.plots.uncertainty import draws_in
 from fenrir_torch.prior import require_from, start_time
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-_MOST_TIMES = 100_000
+from fenrir_torch.support.checks import as_float64
 
 
 def check(settings: dict[str, Any]) -> None:
@@ -33,9 +32,7 @@ def check(settings: dict[str, Any]) -> None:
             raise ValueError(f"sample.{key} must be a whole number, {least} or more, got {sample[key]!r}")
     if settings["profile"] and settings["priors"]:
         raise ValueError("a profile is of the likelihood alone, so leave out profile or priors")
-    if predict["times"] is not None:
-        prediction_times(predict["times"])
-    elif predict["noise"] or predict["level"] != 0.95:
+    if predict["times"] is None and (predict["noise"] or predict["level"] != 0.95):
         raise ValueError("the settings under predict need predict.times")
     if sample["draws"] is None:
         if any(value is not None for value in sample.values()):
@@ -54,6 +51,7 @@ def check_against(
     if settings["profile"] and given:
         raise ValueError("a profile is of the likelihood alone, so leave out profile or the priors")
     profiled(settings["profile"], likelihood, states)
+    formulas(settings["derived"], likelihood)
     if settings["sample"]["draws"] is not None:
         lacking = [
             name
@@ -65,29 +63,11 @@ def check_against(
         if lacking:
             raise ValueError(f"sample.draws needs priors, or two bounds, for {', '.join(lacking[:12])}")
     if settings["predict"]["times"] is not None:
-        times = prediction_times(settings["predict"]["times"])
+        times = as_times(settings["predict"]["times"], "predict.times", data.time_origin)
         for name, run in runs_in(likelihood).items():
             require_from(
                 run.prior, start_time(run.prior, data.runs.get(name, data).t), times, "predict.times"
             )
-
-
-def prediction_times(setting: Any) -> np.ndarray:
-    if isinstance(setting, dict) and set(setting) == {"first", "last", "count"}:
-        ends, count = [setting["first"], setting["last"]], setting["count"]
-        if (
-            all(is_number(x) and np.isfinite(x) for x in ends)
-            and type(count) is int
-            and 1 < count <= _MOST_TIMES
-        ):
-            return np.linspace(ends[0], ends[1], count)
-    times = setting if isinstance(setting, list) else [setting]
-    if not times or not all(is_number(x) and np.isfinite(x) for x in times):
-        raise ValueError(
-            f"predict.times must be a list of times, or {{first, last, count}} with a count from 2 to "
-            f"{_MOST_TIMES}; got {setting!r}"
-        )
-    return np.array(times, float)
 
 
 def profiled(setting: Any, likelihood: Likelihood, states: Sequence[str]) -> list[str] | None:
@@ -98,61 +78,26 @@ def profiled(setting: Any, likelihood: Likelihood, states: Sequence[str]) -> lis
     return [estimate_named(entry, "profile", likelihood, states) for entry in entries]
 
 
-def profile_tables(profiles: dict[str, Any], result: FitResult) -> tuple["DataFrame", "DataFrame"]:
-    """The intervals, and the points."""
-    import pandas as pd
-
-    ends = [(name, result.estimates[name], *own.interval, own.note or "") for name, own in profiles.items()]
-    points = [
-        (name, float(value), float(nll), *own.interval)
-        for name, own in profiles.items()
-        for value, nll in zip(own.values, own.nll, strict=True)
-    ]
-    return (
-        pd.DataFrame(ends, columns=["parameter", "estimate", "lower", "upper", "note"]),
-        pd.DataFrame(points, columns=["parameter", "value", "nll", "lower", "upper"]),
-    )
-
-
-def prediction_table(
-    setting: dict[str, Any],
-    likelihood: Likelihood,
-    result: FitResult,
-    data: Dataset,
-    states: Sequence[str],
-) -> "DataFrame":
-    """A row for each run, quantity and time."""
-    import pandas as pd
-
-    from fenrir_torch.inference import predict
-
-    times, parts = prediction_times(setting["times"]), []
-    found = predict(likelihood, result, times, level=setting["level"], noise=setting["noise"])
-    for run in runs_in(likelihood):
-        for kind, names, bands in (
-            ("state", states, found.states),
-            ("observed", data.columns, found.observed),
-        ):
-            band = bands[run] if run else bands
-            for index, name in enumerate(names):
-                values = {key: np.asarray(getattr(band, key))[:, index] for key in ("mean", "lower", "upper")}
-                place = ({"run": run} if run else {}) | {"kind": kind, "name": name, "time": times}
-                parts.append(pd.DataFrame(place | values))
-    return pd.concat(parts, ignore_index=True)
+def formulas(setting: Any, likelihood: Likelihood) -> dict[str, Callable[[Any], Any]]:
+    """The `derived` config, as functions of a prior."""
+    if not isinstance(setting, dict | None):
+        raise ValueError(
+            f"derived must name each formula, as in 'derived.half_life=log(2)/k'; got {setting!r}"
+        )
+    prior, found = next(iter(runs_in(likelihood).values())).prior, dict[str, Callable[[Any], Any]]()
+    for name, text in (setting or {}).items():
+        try:
+            expression = parse(str(text), ())
+        except ValueError as error:
+            raise ValueError(f"in derived.{name}, {error}") from None
+        for used in variables(expression):
+            attributes.require(prior, used, f"derived.{name}")
+            if isinstance(extensions.quantity(prior, used), Input):
+                raise ValueError(f"derived.{name} must depend on parameters alone, but {used} is an input")
+        found[str(name)] = partial(_evaluated, expression)
+    return found
 
 
-def sample_tables(samples: Any) -> tuple["DataFrame", "DataFrame"]:
-    """The summary, and the draws."""
-    import arviz
-    import pandas as pd
-
-    draws, rows = draws_in(samples), []
-    for name, x in draws.items():
-        with np.errstate(invalid="ignore", divide="ignore"):  # a chain that never moved has none
-            agreement = float(arviz.rhat(x)) if len(x) > 1 else np.nan
-        rows.append((name, x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.975]), agreement, arviz.ess(x)))
-    chain, draw = np.indices(next(iter(draws.values())).shape)
-    columns: list[Any] = [chain, draw, np.asarray(samples.sample_stats["diverging"]), *draws.values()]
-    each = pd.DataFrame({index: np.ravel(x) for index, x in enumerate(columns)})
-    each.columns = ["chain", "draw", "diverging", *draws]
-    return pd.DataFrame(rows, columns=["parameter", "mean", "sd", "lower", "upper", "r_hat", "ess"]), each
+def _evaluated(expression: Expression, prior: Any) -> Any:
+    values = {name: as_float64(extensions.quantity(prior, name), name) for name in variables(expression)}
+    return evaluate(expression, dict(values))

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from fenrir_torch.io import load_result
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.fits.report import Report
-from fenrir_torch.io.settings.observations import as_name
+from fenrir_torch.io.settings.columns import as_name
 
 FILES = TABLE, PAGE = ("comparison.csv", "comparison.html")
 

@@ -1,7 +1,6 @@
 """The files that follow a fit, and the sections of its report."""
 
 import json
-import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,16 +11,20 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch import FitResult, plots
-from fenrir_torch.cli import analyses
+from fenrir_torch.cli import analyses, tables
+from fenrir_torch.cli.equations import equations_of
 from fenrir_torch.fitting.display import as_html
+from fenrir_torch.inference.comparison import count_of
 from fenrir_torch.inference.fitted import has_curve
 from fenrir_torch.io import save_fit
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.fits.report import Report
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.settings.observations import Dataset
+from fenrir_torch.io.settings.times import as_times
 from fenrir_torch.joint import Likelihood, runs_in
 from fenrir_torch.plots.curves import MOST_PANELS
+from fenrir_torch.support.shell import override
 
 _MOST_CORRELATED = 12
 _MOST_ROWS = 40
@@ -38,22 +41,26 @@ class Output:
     result: FitResult
 
     def __post_init__(self) -> None:
+        self.prior = next(iter(runs_in(self.likelihood).values())).prior
         name, self.source = self._name()
         self.title = name + ("" if self.result.converged else " (did not converge)")
         self.page = Report(f"Fit of {self.title}")
 
     def _name(self) -> tuple[str, str | None]:
         """The model's, and its file's text."""
-        prior = next(iter(runs_in(self.likelihood).values())).prior
-        if isinstance(prior, FilePrior):
-            return prior.schema.name or Path(str(self.settings["model_file"])).stem, prior.source_text
+        if isinstance(prior := self.prior, FilePrior):
+            return prior.schema.name or Path(
+                str(self.settings["model_file"] or "a model")
+            ).stem, prior.source_text
         return type(prior).__name__, None
 
     def write(self) -> list[str]:
         """The fit first, since what follows may take long. Returns what was asked for but failed."""
         self._save_fit()
         self._estimates()
-        for heading, section in (("Fit", self._fit), ("Residuals", self._residuals)):
+        self._equations()
+        sections = {"Fit": self._fit, "Goodness of fit": self._goodness, "Residuals": self._residuals}
+        for heading, section in sections.items():
             if failure := self._section(heading, section):
                 print(f"warning: {failure}", file=sys.stderr)
         if self.result.suspects:
@@ -77,10 +84,10 @@ class Output:
             "states": list(self.states),
             "observed": dict(zip(data.states, data.columns, strict=True)),
             "runs": {name: own.constants for name, own in data.runs.items()} or None,
+            "time_name": data.time_name,
             "model_source": self.source,
             "config": self.settings,
         }
-        results.clear(folder)
         save_fit(
             folder / results.RESULT,
             self.likelihood,
@@ -93,6 +100,8 @@ class Output:
         )
         results.save_weights(folder / results.CHECKPOINT, self.likelihood)
         results.save_table(folder / "parameters.csv", self.result.to_frame().reset_index())
+        if self.result.derived:
+            results.save_table(folder / "derived.csv", tables.derived_table(self.result))
 
     def _section(self, heading: str, fill: Callable[[], None]) -> str | None:
         """Its warnings and its failure go into the report too."""
@@ -126,10 +135,13 @@ class Output:
         shown, count = max(1, MOST_PANELS // len(self.data.columns)), len(self.data.runs)
         return f" (the first {shown} of {count} runs)" * (shown < count)
 
-    def _with_data(self, description: str, plot: Callable[..., Any]) -> bytes:
-        data = self.data
-        arguments = self.likelihood, self.result, *data.arguments()
-        return self._picture(description, plot, *arguments, labels=data.columns, time=data.time_name)
+    def _with_data(self, description: str, plot: Callable[..., Any], **options: Any) -> bytes:
+        arguments = self.likelihood, self.result, *self.data.arguments()
+        return self._picture(description, plot, *arguments, labels=self.data.columns, **self._axis, **options)
+
+    @property
+    def _axis(self) -> dict[str, Any]:
+        return {"time": self.data.time_name, "time_origin": self.data.time_origin}
 
     def _estimates(self) -> None:
         if not self.result.converged:
@@ -137,9 +149,33 @@ class Output:
         self.page.heading("Estimates")
         self.page.markup(as_html(self.result))
 
+    def _equations(self) -> None:
+        if text := equations_of(self.prior):
+            self.page.heading("Equations")
+            self.page.listing(text)
+
+    def _compared(self) -> Any:
+        """Each value beside its fit, if there is a curve."""
+        known = has_curve(self.likelihood, self.result)
+        return tables.residual_table(self.likelihood, self.result, self.data) if known else None
+
+    def _goodness(self) -> None:
+        result, count = self.result, count_of(self.result)
+        aic = 2 * (result.nll + count)
+        text = f"{result.observations} values, {count} estimates, NLL {result.nll:.2f}, AIC {aic:.2f}."
+        self.page.paragraph(text if result.labels else f"NLL {result.nll:.2f}.")
+        if (table := self._compared()) is not None:
+            results.save_table(self.folder / "residuals.csv", table)
+            self.page.table(tables.goodness_table(table))
+            self.page.paragraph(
+                "R² is the share of a column's variance that the fit accounts for"
+                + ", by predicting each value from those before it" * bool(result.followed)
+                + ". Whether the model is right shows better in the residuals, which residuals.csv has."
+            )
+
     def _fit(self) -> None:
         png = self._with_data("The data and the fit over time", plots.plot_fit)
-        results.write_atomically(self.folder / results.PLOT, lambda file: file.write(png))
+        results.save_bytes(self.folder / results.PLOT, png)
 
     def _residuals(self) -> None:
         if not has_curve(self.likelihood, self.result):
@@ -157,22 +193,20 @@ class Output:
             "would need added, given the data. A shape that follows a state or an input suggests the term; "
             "mere scatter suggests process noise."
         )
-        self._picture(
-            "The missing term over time", plots.plot_missing_term, self.result, time=self.data.time_name
-        )
+        self._picture("The missing term over time", plots.plot_missing_term, self.result, **self._axis)
         rows = [(own.name, round(own.gain, 1), own.variance) for own in self.result.suspects]
         self.page.table(
             pd.DataFrame(rows, columns=["equation of", "gain in nats", "variance per unit of time"])
         )
-        advice = f"To allow for it, add {shlex.quote(f'process_noise={best.name}')} to the command."
-        if self.settings["petab"] is None:
+        advice = f"To allow for it, add {override('process_noise', best.name)} to the command."
+        if self.settings["petab"] is None and self.settings["fit"] is None:
             self.page.paragraph(advice)
             print(advice, flush=True)
 
     def _correlations(self) -> None:
         import pandas as pd
 
-        labels, table = self.result.labels, self.result.correlations
+        labels, table = list(map(self.result.name, self.result.labels)), self.result.correlations
         if len(labels) < 2 or not np.isfinite(table).any():
             return
         self.page.heading("Correlations")
@@ -188,15 +222,23 @@ class Output:
 
     def _prediction(self) -> None:
         setting = self.settings["predict"]
-        table = analyses.prediction_table(setting, self.likelihood, self.result, self.data, self.states)
+        times = as_times(setting["times"], "predict.times", self.data.time_origin)
+        table = tables.prediction_table(setting, times, self.likelihood, self.result, self.data, self.states)
         results.save_table(self.folder / "prediction.csv", table)
         noise = "and, for what is observed, the noise" if setting["noise"] else "but not the noise"
         self.page.paragraph(
             f"The {100 * setting['level']:g}% bands include the uncertainty of the estimates {noise}. "
             f"prediction.csv has all {len(table)} rows."
         )
+        if times.max() > min(own.t.max() for own in self.data.runs.values() or [self.data]):
+            options = {"until": times.max(), "level": setting["level"]}
+            png = self._with_data("The fit and its forecast", plots.plot_fit, **options)
+            results.save_bytes(self.folder / results.FORECAST, png)
         if len(table) <= _MOST_ROWS:
-            self.page.table(table.assign(time=table["time"].map("{:.10g}".format)))
+            shown = table.assign(
+                time=table["date"] if "date" in table else table["time"].map("{:.10g}".format)
+            )
+            self.page.table(shown.drop(columns="date", errors="ignore"))
 
     def _profiles(self) -> None:
         from fenrir_torch.inference import profile
@@ -204,7 +246,7 @@ class Output:
         names = analyses.profiled(self.settings["profile"], self.likelihood, self.states)
         print("Profiling", flush=True)
         profiles = profile(self.likelihood, *self.data.arguments(), self.result, names)
-        intervals, points = analyses.profile_tables(profiles, self.result)
+        intervals, points = tables.profile_tables(profiles, self.result)
         results.save_table(self.folder / "profiles.csv", points)
         self._show("95% intervals from the profile likelihood.", intervals)
         self._picture("The profile of the likelihood for each parameter", plots.plot_profiles, profiles)
@@ -217,7 +259,7 @@ class Output:
         print("Sampling", flush=True)
         arguments = self.likelihood, *self.data.arguments(), self.result, priors
         samples = sample(*arguments, seed=self.settings["seed"], **options)
-        summary, draws = analyses.sample_tables(samples)
+        summary, draws = tables.sample_tables(samples)
         results.save_table(self.folder / "samples.csv", draws)
         results.save_table(self.folder / "posterior.csv", summary)
         divergent = int(np.sum(np.asarray(samples.sample_stats["diverging"])))
@@ -225,6 +267,7 @@ class Output:
         self._picture("Histograms and pairs of the posterior's draws", plots.plot_pairs, samples)
 
     def _show(self, caption: str, table: Any) -> None:
+        table = tables.readable(table, self.result)
         self.page.paragraph(caption)
         self.page.table(table)
         print(f"{caption}\n{table.to_string(index=False, float_format='{:.4g}'.format)}\n", flush=True)

@@ -14,7 +14,8 @@ from fenrir_torch.evaluation.limit import squares
 from fenrir_torch.evaluation.solving import solved
 from fenrir_torch.io import PetabProblem, load_petab
 from fenrir_torch.io.fits import results
-from fenrir_torch.io.settings.observations import Dataset, as_name
+from fenrir_torch.io.settings.columns import as_name
+from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.plots import conditions
 from fenrir_torch.support.arrays import Floats
 
@@ -34,11 +35,13 @@ _ITS_OWN = (
     "inputs",
     "noise",
     "process_noise",
+    "dose_state",
     "solver",
     "backend",
     "priors",
     "method",
     "predict",
+    "derived",
 )
 _PANELS = 8  # in one picture
 _POINTS = 150
@@ -69,14 +72,17 @@ def check(settings: dict[str, Any]) -> None:
 
 def prepare(settings: dict[str, Any]) -> tuple[Any, PetabData, tuple[str, ...]]:
     problem = load_petab(source := as_name(settings["petab"], "petab"))
+    return problem.likelihood, data_of(problem, source), ()
+
+
+def data_of(problem: PetabProblem, source: str) -> PetabData:
     names = tuple(
         dict.fromkeys(own.observable for rows in problem.study.measurements.values() for own in rows)
     )
     runs = {name: Dataset(t, problem.u[name], (), (), "time", source) for name, t in problem.t.items()}
-    data = PetabData(
+    return PetabData(
         np.empty(0), np.empty((0, len(names))), names, names, "time", source, runs=runs, problem=problem
     )
-    return problem.likelihood, data, ()
 
 
 class PetabOutput(Output):
@@ -130,9 +136,15 @@ class PetabOutput(Output):
             rows = self._table[self._table["observable"].isin(names[first : first + _PANELS])]
             png = self._picture("The data and the fit", conditions.plot_observables, rows, lines, scales)
             if not first:
-                results.write_atomically(self.folder / results.PLOT, lambda file, png=png: file.write(png))  # type: ignore[misc]
+                results.save_bytes(self.folder / results.PLOT, png)
 
-    def _residuals(self) -> None:
+    def _compared(self) -> "DataFrame":
+        table = self._table.rename(columns={"observable": "name", "value": "data"})
+        table = table.assign(residual=table["data"] - table["fit"], standardised=self._errors)
+        return table[["run", "name", "time", "data", "fit", "residual", "standardised"]]
+
+    @cached_property
+    def _errors(self) -> Floats:
         limit, table = Objective(self.likelihood, *self.data.arguments(), limit=True), self._table
         errors = np.empty(len(table))
         for (run, data), part in zip(
@@ -142,6 +154,10 @@ class PetabOutput(Output):
             rows = table[own := table["run"] == run]
             places = part.places.reshape(data.u.shape)[rows["row"], rows["column"]]
             errors[own] = (part.missed() / np.sqrt(part.variances))[places]
+        return errors
+
+    def _residuals(self) -> None:
+        table, errors = self._table, self._errors
         self._picture(
             "The residuals",
             conditions.plot_misses,

@@ -11,7 +11,14 @@ from fenrir_torch.io.fits.saved_fits import KIND, PROGRESS, RESULT
 from fenrir_torch.io.settings.later import completed
 from fenrir_torch.support.storage import digest, read_document
 
-_FREE_TO_CHANGE = ("output", "overwrite", "profile", "sample", "predict")  # the fit depends on none
+_FREE_TO_CHANGE = (
+    "output",
+    "overwrite",
+    "profile",
+    "sample",
+    "predict",
+    "derived",
+)  # the fit depends on none
 
 
 def may_replace(folder: Path, settings: dict[str, Any]) -> bool:

@@ -1,16 +1,19 @@
 """The experiment that fits one model to one data set, of one run or several."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from fenrir_torch import FitResult
-from fenrir_torch.cli import analyses, petab, resuming
+from fenrir_torch.cli import analyses, petab, resuming, saved
 from fenrir_torch.cli.output import Output
 from fenrir_torch.experiments.methods import check_method, fit_by
 from fenrir_torch.fitting.strategies import resolve
+from fenrir_torch.inference import derive
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.settings import observations
 from fenrir_torch.io.settings.later import completed
@@ -20,6 +23,9 @@ from fenrir_torch.io.settings.priors import build_priors
 
 
 def run(config: DictConfig, folder: Path) -> None:
+    if config.get("fit") is not None:
+        _go_on(resolved(config), folder)
+        return
     settings = checked_settings(config)
     replacing = resuming.may_replace(folder, settings)
     results.check_folder(folder, overwrite=replacing)
@@ -38,9 +44,27 @@ def run(config: DictConfig, folder: Path) -> None:
     resuming.finish(folder)
 
 
+def _go_on(given: dict[str, Any], folder: Path) -> None:
+    for word in HydraConfig.get().overrides.task if HydraConfig.initialized() else ():
+        key = word.lstrip("+~").partition("=")[0].partition(".")[0]
+        if key not in saved.AFTERWARDS and not (
+            key == "model" and given["model"]["_target_"].split(".")[0] != "fenrir_torch"
+        ):
+            raise ValueError(
+                f"{word} has no effect on a saved fit, which takes {', '.join(saved.AFTERWARDS[1:])}"
+            )
+    _check_basics(given)
+    settings, (likelihood, result, *_), data, states = saved.reopened(given)
+    analyses.check_against(settings, likelihood, data, states, result.priors)
+    print(data, flush=True)
+    report(settings, folder, likelihood, data, states, result)
+
+
 def posed(settings: dict[str, Any]) -> tuple[Any, Dataset, tuple[str, ...], dict[str, Any]]:
     """The likelihood, the data, the states' names and the priors."""
     likelihood, data, states = (prepare if settings["petab"] is None else petab.prepare)(settings)
+    if data.runs and settings["method"]["name"] != "fenrir":
+        raise ValueError("only method=fenrir fits several runs; choose one with data.where")
     priors = (
         data.problem.priors
         if isinstance(data, petab.PetabData)
@@ -50,9 +74,14 @@ def posed(settings: dict[str, Any]) -> tuple[Any, Dataset, tuple[str, ...], dict
     return likelihood, data, states, priors
 
 
+def resolved(config: DictConfig) -> dict[str, Any]:
+    return completed(
+        cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    )
+
+
 def checked_settings(config: DictConfig) -> dict[str, Any]:
-    settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    _check(settings := completed(settings))
+    check(settings := resolved(config))
     return settings
 
 
@@ -77,12 +106,16 @@ def _write(
     states: tuple[str, ...],
     result: FitResult,
 ) -> None:
+    if functions := analyses.formulas(settings["derived"], likelihood):
+        derived = {own.name: own for own in result.derived} | derive(likelihood, result, functions)
+        result = replace(result, derived=tuple(derived.values()))
     print(f"\n{result}\n", flush=True)
     if settings["simulation"]:
         truth = settings["simulation"]["parameters"] | {"noise_var": settings["simulation"]["noise_variance"]}
         print("Simulated with", ", ".join(f"{name}={value}" for name, value in truth.items()))
     kind = Output if settings["petab"] is None else petab.PetabOutput
-    failures = kind(settings, folder, likelihood, data, states, result).write()
+    with results.replacing(folder) as place:
+        failures = kind(settings, place, likelihood, data, states, result).write()
     print(f"Wrote {', '.join(x for x in results.FILES if (folder / x).exists())} to {folder}", flush=True)
     if not result.converged:
         print(f"warning: the fit did not converge: {result.message}", file=sys.stderr)
@@ -90,8 +123,7 @@ def _write(
         raise ValueError(f"the fit is saved, but {'; and '.join(failures)}")
 
 
-def _check(settings: dict[str, Any]) -> None:
-    """Refuse what would otherwise be ignored, and drop the simulation if there is a file."""
+def _check_basics(settings: dict[str, Any]) -> None:
     for key, known in (
         ("data", ("path", *observations.OPTIONS)),
         (
@@ -107,10 +139,22 @@ def _check(settings: dict[str, Any]) -> None:
             raise ValueError(f"the settings under {key} are {keys}; got {settings.get(key)!r}")
     check_method(settings["method"])
     analyses.check(settings)
+    if not isinstance(settings["overwrite"], bool):
+        raise ValueError(f"overwrite must be true or false, got {settings['overwrite']!r}")
+    if type(settings["seed"]) is not int or not 0 <= settings["seed"] < 2**63:
+        raise ValueError(f"seed must be a whole number, 0 or more, got {settings['seed']!r}")
+
+
+def check(settings: dict[str, Any]) -> None:
+    """Refuse what would otherwise be ignored, and drop the simulation if there is a file."""
+    _check_basics(settings)
+    if settings["fit"] is not None:
+        raise ValueError("fit goes on from a saved fit, which this experiment does not do")
     resolve(settings["strategy"]["name"], settings["max_starts"], settings["max_seconds"])
     searching = [key for key in ("max_starts", "max_seconds", "priors") if settings[key] is not None]
     asked = {
         "process_noise": settings["process_noise"],
+        "derived": settings["derived"],
         "profile": settings["profile"] or None,
         "predict.times": settings["predict"]["times"],
     }
@@ -120,17 +164,9 @@ def _check(settings: dict[str, Any]) -> None:
             raise ValueError(f"{key} needs method=fenrir")
     if searching and "starts" in settings:
         raise ValueError(f"experiment=starts does not take {searching[0]}")
-    if not isinstance(settings["overwrite"], bool):
-        raise ValueError(f"overwrite must be true or false, got {settings['overwrite']!r}")
-    if type(settings["seed"]) is not int or not 0 <= settings["seed"] < 2**63:
-        raise ValueError(f"seed must be a whole number, 0 or more, got {settings['seed']!r}")
     if settings["petab"] is not None:
         petab.check(settings)
         return
-    if settings["data"]["run"] is None and settings["per_run"]:
-        raise ValueError("per_run needs data.run, the column that tells the runs apart")
-    if settings["data"]["run"] is not None and settings["method"]["name"] != "fenrir":
-        raise ValueError("only method=fenrir fits several runs; choose one with data.where")
     if settings["model_file"] is not None:
         settings["model"] = settings["simulation"] = None
     elif settings["parameters"] is not None:

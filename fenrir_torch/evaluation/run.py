@@ -30,7 +30,7 @@ from fenrir_torch.problem.observations import (
     known_variances,
 )
 from fenrir_torch.problem.system import FLOOR, NEGLIGIBLE, System
-from fenrir_torch.quantities import Quantities, read
+from fenrir_torch.quantities import Quantities, held, read
 from fenrir_torch.stepping.stepper import Stepper
 from fenrir_torch.support.arrays import Floats, Indices, Mask, rounding
 from fenrir_torch.support.checks import as_times, broadcast_batches
@@ -297,9 +297,23 @@ class Run:
 
         return Stepper(system, self.times, diffusion, judged, self.backend.least_steps, most)
 
-    def direct_columns(self, states: int) -> dict[int, Floats]:
+    def check_scale(self) -> None:
+        """Let a ready-made model object to data that cannot be in its units."""
+        check, matrix = getattr(self.prior, "_check_scale", None), held(self.likelihood, "observation_matrix")
+        if (
+            check is not None
+            and type(self.prior).__module__.startswith("fenrir_torch.")
+            and not (isinstance(matrix, torch.nn.Module | torch.nn.Parameter))
+        ):
+            names = self.prior.state_names or ()
+            for state, values in self.direct_columns(len(names), changes=True).items():
+                values = np.abs(values) if changes_of(self.likelihood).any() else values
+                check(names[state], values[~np.isnan(values)])
+
+    def direct_columns(self, states: int, changes: bool = False) -> dict[int, Floats]:
         """For each state that a column observes alone, its values by that column, batch after batch."""
-        if observable_of(self.likelihood) is not None or self.endless or changes_of(self.likelihood).any():
+        totals = changes_of(self.likelihood).any() and not changes
+        if observable_of(self.likelihood) is not None or self.endless or totals:
             return {}
         matrix = self.likelihood.observation_matrix
         rows = (

@@ -26,7 +26,7 @@ RUNS, SUMMARY = "runs.csv", "summary.csv"
 
 _SINGLE_FIT = (
     *("petab", "model", "model_file", "parameters", "per_run", "t0", "doses", "switches", "inputs"),
-    "process_noise",
+    *("process_noise", "dose_state", "derived", "fit"),
     *("simulation", "data", "noise", "solver", "method"),
     *("max_starts", "max_seconds", "priors", "profile", "predict", "sample"),
 )

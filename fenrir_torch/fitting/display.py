@@ -21,7 +21,8 @@ _HEADER = ("parameter", "estimate", "std. error", "adjusted", "95% interval")
 
 
 def as_text(result: FitRecord) -> str:
-    rows = [[printable(cell) for cell in row] for row in (_HEADER, *_rows(result))]
+    derived = [("",) * len(_HEADER), ("derived", *[""] * 4), *_derived_rows(result)] * bool(result.derived)
+    rows = [[printable(cell) for cell in row] for row in (_HEADER, *_rows(result), *derived)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in rows]
     return "\n".join([*map(str.rstrip, table), "", *map(printable, _remarks(result))])
@@ -29,8 +30,10 @@ def as_text(result: FitRecord) -> str:
 
 def as_html(result: FitRecord) -> str:
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in _remarks(result))
+    derived = html_table(("derived", *_HEADER[1:]), _derived_rows(result)) * bool(result.derived)
+    tables = html_table(_HEADER, _rows(result)) + derived
     # Notebooks would otherwise typeset whatever lies between two dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{html_table(_HEADER, _rows(result))}{remarks}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{tables}{remarks}</div>'
 
 
 def as_frame(result: FitRecord, level: float) -> "DataFrame":
@@ -44,10 +47,11 @@ def as_frame(result: FitRecord, level: float) -> "DataFrame":
             *ranges.get(label, (math.nan, math.nan)),
             _status(result, label, errors[label]),
             adjusted[label],
+            result.name(label),
         )
         for label, value in result.estimates.items()
     }
-    columns = ["estimate", "std_error", "lower", "upper", "note", "adjusted_error"]
+    columns = ["estimate", "std_error", "lower", "upper", "note", "adjusted_error", "name"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
 
@@ -83,7 +87,17 @@ def _rows(result: FitRecord) -> list[tuple[str, ...]]:
             if math.isfinite(error):
                 ends = interval_text(*corrections.interval(label, 0.95))
                 precision = [f"{error:.3g}", f"{corrections.error(label):.3g}", ends]
-            rows.append((label, f"{estimates[label]:.6g}", *precision))
+            rows.append((result.name(label), f"{estimates[label]:.6g}", *precision))
+    return rows
+
+
+def _derived_rows(result: FitRecord) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = []
+    for own in result.derived:
+        precision = ["undetermined" if own.error == math.inf and result.converged else "-", "-", "-"]
+        if math.isfinite(own.error):
+            precision = [f"{own.error:.3g}", f"{own.adjusted_error:.3g}", interval_text(*own.interval)]
+        rows.append((own.name, f"{own.estimate:.6g}", *precision))
     return rows
 
 
@@ -110,5 +124,7 @@ def _remarks(result: FitRecord) -> list[str]:
     if result.degrees_of_freedom is not None and result.covariance:
         remarks.append(_ADJUSTED)
     if result.priors:
-        remarks.append(f"Priors: {', '.join(f'{name} ~ {text}' for name, text in result.priors.items())}.")
+        remarks.append(
+            f"Priors: {', '.join(f'{result.name(name)} ~ {text}' for name, text in result.priors.items())}."
+        )
     return [*remarks, *(f"Note: {note}" for note in result.notes)]

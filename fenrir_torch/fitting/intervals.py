@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fenrir_torch.fitting.record import FitRecord, Source
+from fenrir_torch.fitting.record import ByLabel, FitRecord, Source
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import as_number
 
@@ -186,9 +186,9 @@ def _covariance_interval(value: float, most: float, freedom: float, level: float
 
 def adjusted_errors(result: FitRecord) -> dict[str, float]:
     corrections = Corrections(result)
-    return {label: corrections.error(label) for label in result.estimates}
+    return ByLabel({label: corrections.error(label) for label in result.estimates}, result.names)
 
 
 def intervals(result: FitRecord, level: float) -> dict[str, tuple[float, float]]:
     corrections, level = Corrections(result), as_level(level)
-    return {label: corrections.interval(label, level) for label in result.estimates}
+    return ByLabel({label: corrections.interval(label, level) for label in result.estimates}, result.names)

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 ONE_SOLUTION = ("fenrir", "limit")  # the objectives under which one solution of the ODE is fitted
 KALMAN = "kalman"  # that of a model with process noise
@@ -102,6 +104,32 @@ class Suspect:
 
 
 @dataclass(frozen=True)
+class Derived:
+    """A function of the estimates. Its errors are inf if it is undetermined, and NaN if none applies."""
+
+    name: str
+    estimate: float
+    error: float
+    adjusted_error: float
+    interval: tuple[float, float]
+
+
+class ByLabel(dict[str, T]):
+    """It also answers to the names that people read."""
+
+    def __init__(
+        self, entries: Mapping[str, T] | None = None, names: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(entries or {})
+        self._labels = {name: label for label, name in (names or {}).items()}
+
+    def __missing__(self, name: str) -> T:
+        if self._labels.get(name) not in self:
+            raise KeyError(name)
+        return self[self._labels[name]]
+
+
+@dataclass(frozen=True)
 class Series:
     """One run's data, with None where a value is missing."""
 
@@ -151,16 +179,27 @@ class FitRecord:
     noise_sources: tuple[Source, ...] = field(default=(), repr=False)
     suspects: tuple[Suspect, ...] = ()
     followed: tuple[Series, ...] = field(default=(), repr=False)
+    derived: tuple[Derived, ...] = ()
+    names: dict[str, str] = field(default_factory=dict, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "names":  # which an earlier release's pickle lacks
+            return {}
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def name(self, label: str) -> str:
+        """What people read for a label."""
+        return self.names.get(label, label)
 
     @property
     def estimates(self) -> dict[str, float]:
         """`parameters`, as one number for each label."""
-        return _by_label(self.parameters)
+        return ByLabel(_by_label(self.parameters), self.names)
 
     @property
     def errors(self) -> dict[str, float]:
         """`standard_errors`, as one number for each label."""
-        return _by_label(self.standard_errors)
+        return ByLabel(_by_label(self.standard_errors), self.names)
 
 
 def _by_label(named: Mapping[str, Any]) -> dict[str, float]:

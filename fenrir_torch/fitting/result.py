@@ -59,6 +59,9 @@ class FitResult(FitRecord):
         noise_sources: what the corrections for small samples rest on, unless one variance is all there is.
         suspects: if a note doubts the model, the equations that may miss something, the likeliest first.
         followed: the data, if the fit's curve depends on them, as it does with process noise or chaos.
+        derived: the model's `derived_quantities`, with 95% intervals.
+        names: for a label such as `y0[0]`, what people read in its place: `y0[prey]`. `estimates`, `errors`
+            and `intervals` answer to both.
     """
 
     @property
@@ -105,7 +108,7 @@ class FitResult(FitRecord):
         return {name: _strict(value) for name, value in asdict(self).items()}
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame with a row for each label: estimate, std_error, lower, upper, note, adjusted_error."""
+        """A DataFrame by label: estimate, std_error, lower, upper, note, adjusted_error and name."""
         return display.as_frame(self, level)
 
     def _repr_html_(self) -> str:

@@ -43,7 +43,7 @@ def compare(results: Mapping[Any, FitResult]) -> "DataFrame":
     _require_comparable(results)
     n = next(iter(results.values())).observations
     nll = np.array([result.nll for result in results.values()])
-    k = np.array([_count(result) for result in results.values()])
+    k = np.array([count_of(result) for result in results.values()])
     aic = 2 * nll + 2 * k
     correction = np.where(n > k + 1, 2 * k * (k + 1) / np.maximum(n - k - 1, 1), np.inf)
     criteria = {"AIC": aic, "AICc": aic + correction, "BIC": 2 * nll + k * math.log(n)}
@@ -63,10 +63,10 @@ def likelihood_ratio_test(smaller: FitResult, larger: FitResult) -> LikelihoodRa
     """
 
     _require_comparable({"smaller": smaller, "larger": larger})
-    if (freedom := _count(larger) - _count(smaller)) < 1:
+    if (freedom := count_of(larger) - count_of(smaller)) < 1:
         raise ValueError(
-            f"larger must estimate more numbers than smaller, got {_count(larger)} and "
-            f"{_count(smaller)}; swap them, or use compare if the models are not nested"
+            f"larger must estimate more numbers than smaller, got {count_of(larger)} and "
+            f"{count_of(smaller)}; swap them, or use compare if the models are not nested"
         )
     if larger.nll > smaller.nll + _SAME_NLL:
         raise ValueError(
@@ -115,7 +115,7 @@ def _excess(result: FitResult) -> float:
     return total
 
 
-def _count(result: FitResult) -> int:
+def count_of(result: FitResult) -> int:
     """The estimated numbers. Those that mirror each other in a noise covariance are one."""
     noises = (np.array(value) for name, value in result.parameters.items() if name.startswith("noise_var"))
     sizes = (len(noise) for noise in noises if is_symmetric(noise))

@@ -11,6 +11,7 @@ from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.target import COLLAPSED, ROUNDING
 from fenrir_torch.evaluation.variables import Variables
+from fenrir_torch.fitting.propagation import NOT_ITS_FIT, values_of
 from fenrir_torch.fitting.record import KALMAN, ONE_SOLUTION
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.noise import is_noiseless
@@ -25,7 +26,6 @@ from fenrir_torch.support.checks import brief
 _SAME_NLL = 0.05
 _FOLLOWED = "the fit ended with the tracking objective, as for a chaotic solution"
 _BURST = 1e3
-_NOT_ITS_FIT = "result is not the last fit of this likelihood"
 
 
 def has_curve(likelihood: Likelihood, result: FitResult) -> bool:
@@ -45,15 +45,8 @@ def check_fit(likelihood: Any, result: Any) -> dict[str, FenrirLikelihood]:
         raise ValueError(f"{_FOLLOWED}, and the Kalman filter cannot follow its data. Use result.intervals()")
     needed = ("t0",) if result.objective in ("limit", KALMAN) else ("t0", "step", "diffusion")
     if any(getattr(run.prior, name) is None for run in runs.values() for name in needed):
-        raise ValueError(f"{_NOT_ITS_FIT}, which has not been fitted; pass the one that was given to fit")
+        raise ValueError(f"{NOT_ITS_FIT}, which has not been fitted; pass the one that was given to fit")
     return runs
-
-
-def values_of(result: FitResult, labels: list[str]) -> Floats:
-    estimates = result.estimates
-    if missing := [label for label in labels if label not in estimates]:
-        raise ValueError(f"{_NOT_ITS_FIT}: it has no estimate of {missing[0]!r}")
-    return np.array([estimates[label] for label in labels])
 
 
 def _is_tailored(run: Run, variables: Variables, x: Floats) -> bool:
@@ -102,6 +95,6 @@ class Fitted:
             self.objective, self.x
         ):
             raise ValueError(
-                f"{_NOT_ITS_FIT}: its NLL is {result.nll:.6g}, but the likelihood gives {self.nll:.6g} at "
+                f"{NOT_ITS_FIT}: its NLL is {result.nll:.6g}, but the likelihood gives {self.nll:.6g} at "
                 "the same values; fit again after changing the model"
             )

@@ -8,21 +8,17 @@ import numpy as np
 
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.target import Target, bindable
-from fenrir_torch.evaluation.variables import Variables
 from fenrir_torch.fitting import intervals
-from fenrir_torch.fitting.optimisers.coordinates import Coordinates
+from fenrir_torch.fitting.propagation import Estimates
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference.curves import Curves
-from fenrir_torch.inference.fitted import check_fit, values_of
+from fenrir_torch.inference.fitted import check_fit
 from fenrir_torch.inference.smoothing import SmoothedCurves, followed_run
 from fenrir_torch.joint import Likelihood
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.prior import require_from
 from fenrir_torch.support.arrays import Floats
 from fenrir_torch.support.checks import as_times, brief
-
-_CANCELLED = 1e-3  # what is left of the separate effects of values that move together
-_UNMOVED = 1e-6  # of a curve's size, over a variable's whole reach
 
 
 class Band(NamedTuple):
@@ -90,11 +86,11 @@ def predictions(
         bound = [Run(run, times.get(name, run.prior.t0), ..., name).settled() for name, run in runs.items()]
         target = Target(likelihood, bound)
         followed = {name: followed_run(runs[name], result, name) for name in times}
-    estimates, found = _Estimates(target.variables, result), []
+    estimates, found = Estimates(target.variables, result), []
     for name in times:
         one, data = target.changed(runs=[bound[list(runs).index(name)]]), followed[name]
         curves = Curves(one, estimates.x) if data is None else SmoothedCurves(one, estimates.x, data)
-        found.append([_bands(curves, half) for half in estimates.halves(curves, level, noises)])
+        found.append([_bands(curves, half) for half in _halves(estimates, curves, level, noises)])
     return [
         Prediction(times, *(dict(zip(times, bands, strict=True)) for bands in zip(*own, strict=True)))
         if joint
@@ -108,48 +104,22 @@ def _bands(curves: Curves, half: Floats) -> tuple[Band, Band]:
     return Band(*states), Band(*observed)
 
 
-class _Estimates:
-    """The model's estimated values, their covariance, and the directions in which they are free to move."""
+@np.errstate(all="ignore")
+def _halves(estimates: Estimates, curves: Curves, level: float, noises: Sequence[bool]) -> Iterator[Floats]:
+    """The bands' widths below and above."""
+    matters = curves.reached_by(estimates.variables) & estimates.uncertain
+    _, parts, unbounded = estimates.spread(curves.slopes(matters, estimates.reach), matters, curves.sizes())
+    parts += curves.own_variance(estimates.sources)
 
-    def __init__(self, variables: Variables, result: FitResult) -> None:
-        self.variables, labels = variables, variables.labels()
-        self.x = values_of(result, labels)
-        place = {label: i for i, label in enumerate(result.labels)}
-        covariance = np.nan_to_num(np.array(result.covariance, float), nan=0.0, posinf=0.0)
-        directions = [np.eye(len(place))[place[label]] for label in result.no_effect]
-        for group in result.undetermined:
-            members = [place[label] for label in group.labels]
-            covariance[members], covariance[:, members] = group.covariance, np.transpose(group.covariance)
-            directions += list(np.array(group.directions) @ np.eye(len(place))[members])
-        own = [place[label] for label in labels]
-        self.covariance, self.pulls = covariance[np.ix_(own, own)], covariance[own]
-        self.corrections = intervals.Corrections(result)
-        self.sources = np.eye(len(self.corrections.sources))[list(map(self.corrections.source_of, labels))]
-        self.directions = np.reshape(directions, (-1, len(place)))[:, own]
+    def half(parts: Floats) -> Floats:
+        total, freedom = estimates.corrections.adjusted(parts)
+        width = intervals.quantiles(freedom, level) * np.sqrt(total)
+        return np.where(unbounded | np.isnan(width), np.inf, width)
 
-    @np.errstate(all="ignore")
-    def halves(self, curves: Curves, level: float, noises: Sequence[bool]) -> Iterator[Floats]:
-        """The bands' widths below and above."""
-        variables, reach = self.variables, Coordinates(self.variables).reach(self.x)
-        matters = curves.reached_by(variables) & ((np.diag(self.covariance) > 0) | self.directions.any(0))
-        slopes = curves.slopes(matters, reach)
-        variance = (slopes @ self.covariance[np.ix_(matters, matters)] * slopes).sum(-1).clip(min=0)
-        parts = variance[..., None] * self.corrections.shares(slopes @ self.pulls[matters], variance)
-        parts += curves.own_variance(self.sources)
-        unbounded, size = np.zeros(variance.shape, bool), curves.sizes()
-        for direction in self.directions[self.directions[:, matters].any(1)]:
-            effects = slopes * direction[matters] / np.abs(direction / reach).max()
-            unbounded |= np.abs(effects.sum(-1)) > _CANCELLED * np.abs(effects).sum(-1) + _UNMOVED * size
-
-        def half(parts: Floats) -> Floats:
-            total, freedom = self.corrections.adjusted(parts)
-            width = intervals.quantiles(freedom, level) * np.sqrt(total)
-            return np.where(unbounded | np.isnan(width), np.inf, width)
-
-        plain = half(parts)
-        for noise in noises:
-            yield (
-                curves.shaped(plain, half(parts + curves.noise(self.sources)), level)
-                if noise
-                else np.stack([plain] * 2)
-            )
+    plain = half(parts)
+    for noise in noises:
+        yield (
+            curves.shaped(plain, half(parts + curves.noise(estimates.sources)), level)
+            if noise
+            else np.stack([plain] * 2)
+        )

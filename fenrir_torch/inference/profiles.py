@@ -17,7 +17,7 @@ from fenrir_torch.fitting.optimisers.gauss_newton import GaussNewton
 from fenrir_torch.fitting.optimisers.hessian import measure_curvature
 from fenrir_torch.fitting.optimisers.lbfgs import QuasiNewton
 from fenrir_torch.fitting.optimisers.variances import around
-from fenrir_torch.fitting.record import KALMAN
+from fenrir_torch.fitting.record import KALMAN, ByLabel
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search import grids
 from fenrir_torch.inference.fitted import Fitted
@@ -41,12 +41,14 @@ class Profile:
         nll: the least negative log likelihood at each.
         interval: where that stays below the threshold. An open side is the parameter's bound, or infinite.
         note: empty, unless a side is open or beyond the fit's grid, or a better optimum turned up.
+        name: what people read for the parameter.
     """
 
     values: Floats
     nll: Floats
     interval: tuple[float, float]
     note: str = ""
+    name: str = ""
 
 
 class _Point(NamedTuple):
@@ -81,9 +83,11 @@ def profile(
     free = np.flatnonzero(fitted.free)
     labels = [fitted.labels[i] for i in free]
     names = labels if names is None else [names] if isinstance(names, str) else names
+    named = {name: label for label, name in result.names.items()}
+    names = (named.get(name, name) if isinstance(name, str) else name for name in names)
     wanted = dict.fromkeys(int(free[i]) for name in names for i in matching(name, labels, "names"))
     profiler = _Profiler(fitted, result, level)
-    return {fitted.labels[index]: profiler.profile(index) for index in wanted}
+    return ByLabel({fitted.labels[index]: profiler.profile(index) for index in wanted}, result.names)
 
 
 class _Profiler:
@@ -104,7 +108,7 @@ class _Profiler:
         self._twin = {a: b for pair in self.coordinates.twins for a, b in (pair, pair[::-1])}
 
     def profile(self, index: int) -> Profile:
-        points, ends, notes = [self.best], [], []
+        points, ends, notes, name = [self.best], [], [], self.result.name(self.fitted.labels[index])
         for sign, side in ((-1, "below"), (1, "above")):
             bound = float((self.coordinates.lower if sign < 0 else self.coordinates.upper)[index])
             walked, end = self._walk(index, sign, bound)
@@ -126,11 +130,11 @@ class _Profiler:
         points.sort(key=lambda point: point.x[index])
         if (gain := self.best.nll - (lowest := min(points, key=lambda point: point.nll)).nll) > _BETTER:
             notes.append(
-                f"A better optimum, by {gain:.3g} nats, lies near {self.fitted.labels[index]} = "
+                f"A better optimum, by {gain:.3g} nats, lies near {name} = "
                 f"{lowest.x[index]:.6g}; fit again from there before using this interval."
             )
         values, nll = np.array([(point.x[index], point.nll) for point in points]).T
-        return Profile(values, nll, (ends[0], ends[1]), " ".join(notes))
+        return Profile(values, nll, (ends[0], ends[1]), " ".join(notes), name)
 
     def _threshold(self, label: str, sign: int) -> float:
         """The root at an end of the interval; as in `FitResult.intervals`, exact for a linear model."""

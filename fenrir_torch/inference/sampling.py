@@ -91,7 +91,8 @@ def sample(
         data = arviz.from_dict(
             posterior=dict(zip(potential.labels, values, strict=True)), sample_stats={"diverging": diverging}
         )
-    _diagnose(arviz, dict(zip(potential.labels, values, strict=True)), diverging)
+    data.posterior.attrs |= {f"name of {label}": name for label, name in result.names.items()}
+    _diagnose(arviz, dict(zip(map(result.name, potential.labels), values, strict=True)), diverging)
     return data
 
 

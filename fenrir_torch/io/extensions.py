@@ -1,15 +1,16 @@
 """What the command adds to any model: doses, inputs, and a choice of what is observed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fenrir_torch.events import Dose, Input
+from fenrir_torch.events import Dose, Input, dose_times
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.likelihood import FenrirLikelihood
 from fenrir_torch.prior import PhysicsPrior
+from fenrir_torch.quantities import as_quantity, read
 from fenrir_torch.support.checks import as_float64
 from fenrir_torch.support.trials import swapped
 
@@ -28,16 +29,42 @@ class Selection(FenrirLikelihood):
         return torch.stack([both[index] for index in self.picked], -1)
 
 
+class Course(NamedTuple):
+    """Doses of one state that take the place of a model's own."""
+
+    times: list[float]
+    amounts: list[float]
+    state: int
+    duration: float  # 0 is that of the pattern, if any
+    pattern: int | None  # which of the model's own doses they are like
+    reference: str | None  # the parameter that its amount is in proportion to, for which each amount stands
+    lagged: bool  # its time is a lag after each
+
+
 class _Additions:
     """Its methods stand in for those of one model, as attributes of that model. Its class stays as it is."""
+
+    courses: Sequence[Course] | None = None
 
     def __init__(self, prior: PhysicsPrior) -> None:
         self.prior, self.doses, self.tables = prior, list[Dose](), torch.nn.ModuleDict()
 
     def scheduled_doses(self) -> Sequence[Dose]:
         """Each added amount is an attribute, so that a run can have its own."""
-        added = map(self._read, self.doses)
-        return [*type(self.prior).scheduled_doses(self.prior), *added]
+        own = type(self.prior).scheduled_doses(self.prior)
+        own = own if self.courses is None else [self._following(course, own) for course in self.courses]
+        return [*own, *map(self._read, self.doses)]
+
+    def _following(self, course: Course, own: Sequence[Dose]) -> Dose:
+        times, amounts = as_float64(course.times, "times"), as_float64(course.amounts, "amounts")
+        if course.pattern is None:
+            return Dose(times, amounts, course.state, course.duration or None)
+        like = own[course.pattern]
+        if course.reference is not None:
+            share = read(as_quantity(like.amount, "a dose's amount")).reshape(())
+            amounts = amounts * share / quantity(self.prior, course.reference)
+        times = times + dose_times(like)[0] if course.lagged else times
+        return Dose(times, amounts, course.state, course.duration or like.duration)
 
     def _read(self, dose: Dose) -> Dose:
         time, duration = dose.time, dose.duration and quantity(self.prior, dose.duration)
@@ -66,6 +93,8 @@ class _Additions:
                 [dose.time, dose.amount, dose.state, *[dose.duration] * bool(dose.duration)]
                 for dose in self.doses
             ]
+        if self.courses is not None:
+            found["recorded doses"] = list(map(list, self.courses))
         if self.tables:
             found["added inputs"] = {key.removeprefix("of_"): table for key, table in self.tables.items()}
         return found | dict.fromkeys(("scheduled_doses", "vector_field", "observable"), ...)
@@ -89,6 +118,14 @@ def quantity(prior: PhysicsPrior, name: str) -> Any:
 def add_doses(prior: PhysicsPrior, doses: list[Dose]) -> None:
     """Each dose's amount is the name of one of the model's quantities."""
     _additions(prior, "scheduled_doses").doses = doses
+
+
+def replace_doses(prior: PhysicsPrior, courses: Sequence[Course]) -> None:
+    _additions(prior, "scheduled_doses").courses = courses
+
+
+def has_recorded_doses(prior: PhysicsPrior) -> bool:
+    return getattr(vars(prior).get("_additions"), "courses", None) is not None
 
 
 def drive(prior: PhysicsPrior, name: str, table: Input) -> None:

@@ -6,11 +6,18 @@ import torch
 from torch import Tensor
 
 from fenrir_torch.models.arguments import InitialValue, Quantity, or_positive
+from fenrir_torch.models.scales import positive
 from fenrir_torch.parameters import Param
 from fenrir_torch.prior import PhysicsPrior
+from fenrir_torch.support.arrays import Floats
 
 
-class Logistic(PhysicsPrior):
+class _Population(PhysicsPrior):
+    def _check_scale(self, name: str, values: Floats) -> None:
+        positive(self, name, values)
+
+
+class Logistic(_Population):
     """Growth at the rate `r` towards the capacity `K`: y' = r y (1 − y/K)."""
 
     state_names = ("y",)
@@ -31,7 +38,7 @@ class Logistic(PhysicsPrior):
         return torch.stack([self.r * size * (1 - size / self.K)], -1)
 
 
-class LotkaVolterra(PhysicsPrior):
+class LotkaVolterra(_Population):
     """prey' = α prey − β prey predator, predator' = δ prey predator − γ predator."""
 
     state_names = ("prey", "predator")

@@ -1,7 +1,7 @@
 """The fit beside the data, and what it leaves of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from fenrir_torch.evaluation.columns import changes_of, columns_of
+from fenrir_torch.evaluation.columns import changes_of
+from fenrir_torch.evaluation.names import column_names, shown_states
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.events import dose_times
 from fenrir_torch.fitting.result import FitResult
@@ -20,7 +21,10 @@ from fenrir_torch.inference.misses import of_run
 from fenrir_torch.inference.prediction import predictions
 from fenrir_torch.joint import Likelihood, data_in, runs_in
 from fenrir_torch.noise import FAMILIES
+from fenrir_torch.plots.axis import show_dates
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
+from fenrir_torch.support.calendar import Calendar
+from fenrir_torch.support.checks import as_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,13 +47,18 @@ def plot_fit(
     time: str = "time",
     level: float = 0.95,
     runs: Sequence[str] | None = None,
+    until: float | None = None,
+    time_origin: Mapping[str, str] | None = None,
 ) -> list["Axes"]:
     """The data, the fitted curve, the band of the curve, and the wider one of new observations.
 
     There is a panel for each column of `u`, which `labels` names, and then one for each state that no column
     shows, as far as the axes go. Several runs get one for each run and column, by default up to 36.
+    `until` goes on beyond the data with a forecast. `time_origin` is a `Table`'s, and puts dates on the axis.
     """
     shown = _runs(likelihood, result, t, u, labels, level, runs)
+    for run in shown if until is not None else ():
+        run.extend(as_number(until, "until"))
     hidden = [] if shown[0].name or not shown[0].has_curve else shown[0].hidden()
     if axes is not None and not hasattr(axes, "add_subplot"):
         hidden = hidden[: max(0, np.size(axes) - len(shown[0].labels))]
@@ -58,8 +67,7 @@ def plot_fit(
         run.draw_column(own, column)
     for own, state in zip(drawn[len(drawn) - len(hidden) :], hidden, strict=True):
         shown[0].draw_state(own, state)
-    legend(axes, drawn)
-    return drawn
+    return _finished(axes, drawn, time_origin)
 
 
 def plot_residuals(
@@ -72,6 +80,7 @@ def plot_residuals(
     labels: Sequence[str] | None = None,
     time: str = "time",
     runs: Sequence[str] | None = None,
+    time_origin: Mapping[str, str] | None = None,
 ) -> list["Axes"]:
     """Data minus fit in standard deviations of the noise, by run and column; in logarithms if log-normal.
 
@@ -81,6 +90,13 @@ def plot_residuals(
     drawn = _panels(axes, shown, time)
     for own, (run, column) in zip(drawn, _places(shown), strict=True):
         run.draw_residuals(own, column)
+    return _finished(axes, drawn, time_origin)
+
+
+def _finished(axes: Any, drawn: list["Axes"], time_origin: Mapping[str, str] | None) -> list["Axes"]:
+    for own in drawn:
+        if (calendar := Calendar.of(time_origin)) and own.get_xscale() == "linear" and own.lines:
+            show_dates(own, calendar)
     legend(axes, drawn)
     return drawn
 
@@ -148,10 +164,11 @@ class _Run:
                 [[], *(dose_times(x).numpy(force=True) for x in likelihood.prior.scheduled_doses())]
             )
         self.states = list(likelihood.prior.state_names or (f"y[{i}]" for i in range(self.y0.shape[-1])))
+        self.shows, self.last = shown_states(likelihood, self.t0), t.max()
         self.labels = list(self._default_labels() if labels is None else labels)
         if len(self.labels) != columns:
             raise ValueError(f"labels must name each of the {columns} columns of u, got {labels!r}")
-        self.doses = np.unique(doses[doses <= t.max()])
+        self._dosed = np.unique(doses)
         self.has_curve = has_curve(whole, result)
         self.family = self.bound.noise
         known = likelihood.point_var
@@ -161,20 +178,16 @@ class _Run:
         spread = self.t0 == 0 and len(since) > 4 and np.median(since) < since[-1] / 50
         self.linear_to = since[0] if spread else None
 
-    @cached_property
-    def shows(self) -> list[int | None]:
-        """For each column, the state that it is, if it is one."""
-        y = self.y0 * 0.93 + self.y0.new_tensor(np.sqrt(np.arange(2, 2 + self.y0.shape[-1])) / 97)
-        with torch.no_grad():
-            seen = columns_of(self.likelihood, y.new_tensor(self.t0), y).tolist()
-        seen = np.where(changes_of(self.likelihood), np.nan, seen).tolist()
-        return [y.tolist().index(value) if value in y.tolist() else None for value in seen]
+    @property
+    def doses(self) -> np.ndarray:
+        return self._dosed[self._dosed <= self.last]
 
     def _default_labels(self) -> list[str]:
-        names = self.likelihood.prior.observable_names
-        if names and self.likelihood.observation_matrix is None and self.likelihood.observable is None:
-            return list(names)
-        return [f"u[{j}]" if state is None else self.states[state] for j, state in enumerate(self.shows)]
+        pairs = enumerate(zip(column_names(self.likelihood, self.t0), self.shows, strict=True))
+        return [name or (f"u[{k}]" if state is None else self.states[state]) for k, (name, state) in pairs]
+
+    def extend(self, until: float) -> None:
+        self.last = self.last if self.bound.endless else max(until, self.last)
 
     def hidden(self) -> list[int]:
         unseen = [state for state in range(len(self.states)) if state not in self.shows]
@@ -183,8 +196,10 @@ class _Run:
     def _times(self) -> np.ndarray:
         """Fine enough to draw, and finer where the data are dense."""
         if changes_of(self.likelihood).any():  # those exist only for the data's own intervals
-            return np.unique(self.t)
-        last, count = self.t.max(), _CURVE_POINTS // (4 if self.name else 1)
+            gap = np.median(np.diff(np.unique(np.append(self.t, self.t0))))
+            count = min(math.ceil((self.last - self.t.max()) / gap - 1e-9), 10 * _CURVE_POINTS)
+            return np.append(np.unique(self.t), self.t.max() + gap * np.arange(1, count + 1))
+        last, count = self.last, _CURVE_POINTS // (4 if self.name else 1)
         parts = [np.linspace(self.t0, last, count), self.doses, self.doses - 1e-6 * (last - self.t0)]
         parts.append(np.quantile(self.t, np.linspace(0, 1, min(2 * len(self.t) - 1, 2000))))
         if self.linear_to is not None:
@@ -244,7 +259,8 @@ class _Run:
 
     def draw_column(self, axes: "Axes", column: int) -> None:
         t, u = np.broadcast_arrays(self.t, self.u[..., column])
-        style: dict[str, Any] = {"color": "0.2", "markersize": 4 if u.size < 200 else 1.5, "zorder": 3}
+        style: dict[str, Any] = {"color": "0.2", "markersize": 4 if u.size < 100 else 2, "zorder": 3}
+        style |= {"color": "0.45", "markeredgewidth": 0, "alpha": 0.6} if u.size > 500 else {}
         percent = f"{100 * self.level:g}%"
         if not self.has_curve:
             label = f"data; {_NO_CURVE.format(self.result.objective)}"
@@ -267,7 +283,9 @@ class _Run:
             bars = abs(np.subtract(self._around(self.u, reach), self.u))[..., column].reshape(2, -1)
             label = f"data with known {percent} range"
             axes.errorbar(t.ravel(), u.ravel(), bars, fmt="o", elinewidth=1, label=label, **style)
-        axes.plot(self.curve.times, _each(self.curve.observed.mean, column).T, color="C0", label="fit")
+        axes.plot(
+            self.curve.times, _each(self.curve.observed.mean, column).T, color="C0", label="fit", zorder=4
+        )
         self._band(axes, self.curve.observed, column, "C0", 0.35, f"{percent} band of the curve")
         if self._has_noise() and self.known is None:
             given = "" if self.result.covariance else ", were the estimates exact"
@@ -315,12 +333,15 @@ class _Run:
         axes.plot(t.ravel(), residuals.ravel(), "o", color="0.2", ms=4 if t.size < 200 else 1.5, label=label)
         axes.axhspan(-1.96, 1.96, color="C0", alpha=0.13, linewidth=0, label="95% of the noise")
         axes.axhline(0, color="C0", linewidth=1)
+        axes.set_ylabel(f"{as_label(self.labels[column])}\nstandardised residual", **PLAIN)
         self._mark_time(axes)
 
     def _mark_time(self, axes: "Axes") -> None:
         if len(self.doses):
             place, at_foot = (self.doses, np.zeros(len(self.doses))), axes.get_xaxis_transform()
             axes.plot(*place, "^", color="C3", transform=at_foot, clip_on=False, label="dose")
+        if self.last > self.t.max():
+            axes.axvline(self.t.max(), color="0.5", linestyle=":", linewidth=1, label="the data end")
         if self.bound.endless:
             axes.axvspan(
                 self.t[self.given < np.inf].max(initial=self.t0) * 0.5 + self.t.max() * 0.5,
@@ -331,4 +352,4 @@ class _Run:
             )
         if self.linear_to is not None:
             axes.set_xscale("symlog", linthresh=self.linear_to)
-            axes.set_xlim(0, 1.3 * self.t.max())
+            axes.set_xlim(0, 1.3 * self.last)

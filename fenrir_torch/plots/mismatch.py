@@ -1,15 +1,20 @@
 """What a plain fit's equations seem to lack."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from fenrir_torch.fitting.result import FitResult
+from fenrir_torch.plots.axis import show_dates
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
+from fenrir_torch.support.calendar import Calendar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_missing_term(result: FitResult, axes: Any = None, *, time: str = "time") -> list["Axes"]:
+def plot_missing_term(
+    result: FitResult, axes: Any = None, *, time: str = "time", time_origin: Mapping[str, str] | None = None
+) -> list["Axes"]:
     """What the likeliest of `result.suspects` would need added to its rate to follow the data."""
     drawn = (own,) = panels(axes, 1)
     if not result.suspects:
@@ -22,5 +27,7 @@ def plot_missing_term(result: FitResult, axes: Any = None, *, time: str = "time"
         own.plot(term.times, term.values, ".-", markersize=3, linewidth=1.2, label=label)
     own.set_xlabel(as_label(time, 50), **PLAIN)
     own.set_ylabel(as_label(f"missing from the rate of {best.name}"), **PLAIN)
+    if calendar := Calendar.of(time_origin):
+        show_dates(own, calendar)
     legend(axes, drawn)
     return drawn

@@ -23,7 +23,7 @@ def plot_profiles(profiles: Mapping[str, "Profile"], axes: Any = None) -> list["
     drawn = panels(axes, len(profiles), min(len(profiles), 3 if len(profiles) <= 9 else 4), (2.8, 2.1), 5.6)
     for own, (name, profile) in zip(drawn, profiles.items(), strict=True):
         values, nll = np.asarray(profile.values, float), np.asarray(profile.nll, float)
-        own.set_xlabel(as_label(name), **PLAIN)
+        own.set_xlabel(as_label(profile.name or name), **PLAIN)
         if not np.isfinite(nll).any():
             remark(own, profile.note or "no profile")
             continue
@@ -49,6 +49,7 @@ def plot_pairs(samples: Any, axes: Any = None, *, names: Sequence[str] | None = 
     if not names or not set(names) <= set(draws):
         raise ValueError(f"names must list some of {', '.join(draws)}, got {names!r}")
     count, columns = len(names), [draws[name].ravel() for name in names]
+    names = [samples.posterior.attrs.get(f"name of {name}", name) for name in names]
     grid = np.array(panels(axes, count**2, count, (1.5, 1.35), 5), object).reshape(count, count)
     stats = getattr(samples, "sample_stats", {})
     bad = (

@@ -22,18 +22,23 @@ class Omission(NamedTuple):
     observed: tuple[str, ...] = ()  # by default all
 
 
-_PREDATORS = (
+_Model = tuple[dict[str, str], dict[str, float], dict[str, float]]
+_PREDATORS: _Model = (
     {"x": "a*x - b*x*y", "y": "d*x*y - c*y"},
     {"x": 60, "y": 15},
     {"a": 1, "b": 0.05, "c": 0.8, "d": 0.02},
 )
-_CHAIN = (
+_CHAIN: _Model = (
     {"A": "-k*A", "B": "k*A - e*B", "C": "e*B - f*C"},
     {"A": 10, "B": 0, "C": 0},
     {"k": 0.6, "e": 0.4, "f": 0.2},
 )
-_SPRING = {"x": "v", "v": "-k*x - c*v"}, {"x": 2, "v": 0}, {"k": 1, "c": 0.15}
-_NEURON = {"V": "c*(V - V^3/3 + R)", "R": "-(V - a + b*R)/c"}, {"V": -1, "R": 1}, {"a": 0.2, "b": 0.2, "c": 3}
+_SPRING: _Model = {"x": "v", "v": "-k*x - c*v"}, {"x": 2, "v": 0}, {"k": 1, "c": 0.15}
+_NEURON: _Model = (
+    {"V": "c*(V - V^3/3 + R)", "R": "-(V - a + b*R)/c"},
+    {"V": -1, "R": 1},
+    {"a": 0.2, "b": 0.2, "c": 3},
+)
 OMISSIONS = {
     "Predator–prey, without crowding of the prey": Omission(*_PREDATORS, "x", "-0.003*x^2", 25),
     "Predator–prey, without a seasonal cull of predators": Omission(
@@ -74,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _text(own: Omission, equations: dict[str, str], parameters: dict[str, Any]) -> str:
-    sections = {
+    sections: dict[str, dict[str, Any]] = {
         "equations": {f"{x}'": f for x, f in equations.items()},
         "initial": own.initial,
         "parameters": parameters,

@@ -9,15 +9,16 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from fenrir_torch import plots
-from fenrir_torch.cli import analyses
+from fenrir_torch.cli import analyses, tables
+from fenrir_torch.cli.saved import opened
 from fenrir_torch.evaluation.priors import matching
 from fenrir_torch.fitting.intervals import as_level
 from fenrir_torch.inference import Profile, profile
 from fenrir_torch.inference.fitted import Fitted
 from fenrir_torch.io.fits import results
-from fenrir_torch.io.fits.saved_fits import SavedFit, load_fit
-from fenrir_torch.io.settings.model import build_prior, state_names
-from fenrir_torch.io.settings.observations import as_name
+from fenrir_torch.io.fits.saved_fits import SavedFit
+from fenrir_torch.io.settings.columns import as_name
+from fenrir_torch.io.settings.model import state_names
 from fenrir_torch.jobs import sharing
 from fenrir_torch.jobs.folder import Folder
 from fenrir_torch.jobs.runner import Job
@@ -33,6 +34,8 @@ _LATER = (
     "unseen",
     "suspects",
     "followed",
+    "derived",
+    "names",
 )  # than the first folders, whose fingerprints must still match
 _KEYS = ("fit", "profile", "level", "model", "output", "overwrite", *sharing.KEYS)
 
@@ -40,10 +43,7 @@ _KEYS = ("fit", "profile", "level", "model", "output", "overwrite", *sharing.KEY
 def run(config: DictConfig, folder: Path) -> None:
     settings: Any = OmegaConf.to_container(config, resolve=True)
     _check(settings)
-    level, model = as_level(settings["level"]), settings["model"]
-    # A saved fit never imports code, so the user's own class is named again.
-    own = None if str(model["_target_"]).startswith("fenrir_torch.models.") else build_prior(model)
-    saved = load_fit(as_name(settings["fit"], "fit"), own)
+    level, saved = as_level(settings["level"]), opened(settings, as_name(settings["fit"], "fit"))
     fit = {key: value for key, value in saved.result.to_dict().items() if key not in _LATER}
     store = Folder(folder, {"fit": fit, "level": level})
     replacing = settings["overwrite"] or store.is_claimed()
@@ -54,7 +54,11 @@ def run(config: DictConfig, folder: Path) -> None:
     found = sharing.outcomes(tasks, store, settings)
     profiles = {
         row["parameter"]: Profile(
-            np.array(row["values"]), np.array(row["nll"]), tuple(row["ends"]), row["note"]
+            np.array(row["values"]),
+            np.array(row["nll"]),
+            tuple(row["ends"]),
+            row["note"],
+            saved.result.name(row["parameter"]),
         )
         for row in found.rows
         if row["status"] == "ok"
@@ -107,11 +111,11 @@ def _profile(saved: SavedFit, label: str, level: float) -> dict[str, Any]:
 def _report(folder: Path, profiles: dict[str, Profile], saved: SavedFit, level: float) -> None:
     from matplotlib.figure import Figure
 
-    intervals, points = analyses.profile_tables(profiles, saved.result)
+    intervals, points = tables.profile_tables(profiles, saved.result)
     results.save_table(folder / INTERVALS, intervals)
     results.save_table(folder / POINTS, points)
     plots.plot_profiles(profiles, figure := Figure())
     write_atomically(folder / PLOT, lambda file: file.write(results.as_png(figure)))
     print(f"{100 * level:g}% intervals from the profile likelihood.")
-    print(intervals.to_string(index=False, float_format="{:.4g}".format))
+    print(tables.readable(intervals, saved.result).to_string(index=False, float_format="{:.4g}".format))
     print(f"Wrote {', '.join(FILES)} to {folder}")

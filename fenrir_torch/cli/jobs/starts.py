@@ -21,7 +21,7 @@ from fenrir_torch.jobs.runner import Job
 from fenrir_torch.jobs.threads import one_thread
 from fenrir_torch.support.storage import digest
 
-_FREE_TO_CHANGE = ("starts", "output", "overwrite", "profile", "predict", "sample", *sharing.KEYS)
+_FREE_TO_CHANGE = ("starts", "output", "overwrite", "profile", "derived", "predict", "sample", *sharing.KEYS)
 
 
 def run(config: DictConfig, folder: Path) -> None:

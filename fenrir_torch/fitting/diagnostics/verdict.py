@@ -1,19 +1,25 @@
 """Ending a search: its values into the module, and an honest account of them."""
 
 import math
+import re
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from fenrir_torch.errors import AccuracyWarning, warn
+from fenrir_torch.evaluation.names import readable_labels
 from fenrir_torch.evaluation.target import LEVEL, Target
+from fenrir_torch.evaluation.variables import Variables, named_quantities
 from fenrir_torch.fitting.diagnostics.mismatch import unexplained
 from fenrir_torch.fitting.diagnostics.precision import Precision, labels_of
 from fenrir_torch.fitting.diagnostics.residual_notes import diagnosis, finding
 from fenrir_torch.fitting.diagnostics.solution_notes import solution_notes
 from fenrir_torch.fitting.diagnostics.suspects import following_noise, states_of, suspects
-from fenrir_torch.fitting.record import KALMAN, Series, Suspect
+from fenrir_torch.fitting.propagation import Estimates, derived_in
+from fenrir_torch.fitting.record import KALMAN, Derived, Series, Suspect
 from fenrir_torch.fitting.result import FitResult, Optimum, Undetermined
 from fenrir_torch.fitting.search.attempts import Attempt, Search
 from fenrir_torch.fitting.search.grids import FINAL_ERROR, TOLERABLE
@@ -77,13 +83,16 @@ def conclude(search: Search, state: State) -> FitResult:
     level, level_error = parameters.pop(LEVEL), standard_errors.pop(LEVEL)
     if free[-1]:
         parameters["diffusion"], standard_errors["diffusion"] = level, level_error
-    return FitResult(
+    runs = {run.name: run.likelihood for run in target.runs}
+    names = readable_labels(runs, {run.name: run.t0 for run in target.runs})
+    result = FitResult(
+        names=names,
         parameters=parameters,
         standard_errors=standard_errors,
         nll=state.nll + log_prior,
         converged=objection is None,
         message=_success(search) if objection is None else f"Not converged: {objection}.",
-        notes=tuple(notes),
+        notes=tuple(_with_names(note, names) for note in notes),
         t0=by_run([run.t0 for run in target.runs]),
         step=by_run([run.prior.step or math.inf for run in target.runs]),
         diffusion=by_run(
@@ -120,6 +129,24 @@ def conclude(search: Search, state: State) -> FitResult:
             if run.strays or state.follows_data
         ),
         **uncertainty,
+    )
+    return replace(result, derived=_derived(target, result))
+
+
+def _with_names(text: str, names: dict[str, str]) -> str:
+    labels = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(rf"(?<!\w)({labels})(?!\[)", lambda found: names[found[0]], text) if names else text
+
+
+def _derived(target: Target, result: FitResult) -> tuple[Derived, ...]:
+    priors = {run.name: run.prior for run in target.runs}
+    with torch.no_grad():
+        if not any(prior.derived_quantities() for prior in priors.values()):
+            return ()
+    owner = target.variables.owner
+    variables = Variables(owner, named_quantities({run.name: run.likelihood for run in target.runs}, owner))
+    return tuple(
+        derived_in(Estimates(variables, result), priors, lambda x: x.derived_quantities(), 0.95, False)
     )
 
 

@@ -66,6 +66,8 @@ class Search:
             strategy = for_straying(strategy)
         least = COLLAPSED if strays or "diffusion" in strategy.final.free else ROUNDING
         self.target = target_of(likelihood, t, u, priors, leveled=True, least=least)
+        for run in self.target.runs:
+            run.check_scale()
         self.stages = FinalStages(self.target)
         self.attempts: list[Attempt] = []
         self.budget = Budget(strategy, self.target, self.attempts, began)

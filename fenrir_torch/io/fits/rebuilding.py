@@ -64,7 +64,7 @@ class _Builder:
         attributes = dict(saved["prior"])
         source = attributes.pop("model file", None)
         doses, inputs = attributes.pop("added doses", None), attributes.pop("added inputs", {"mapping": {}})
-        observed = attributes.pop("chosen to observe", None)
+        observed, courses = attributes.pop("chosen to observe", None), attributes.pop("recorded doses", None)
         if pattern is not None:
             prior = copy.deepcopy(pattern)
         elif observed:
@@ -74,6 +74,8 @@ class _Builder:
         self.fill(prior, attributes)
         if doses:
             extensions.add_doses(prior, [Dose(*dose) for dose in self.decoded(doses)])
+        if courses is not None:
+            extensions.replace_doses(prior, [extensions.Course(*course) for course in courses])
         for name, table in inputs["mapping"].items():
             extensions.drive(prior, _settable(prior, name), self.decoded(table))
         likelihood = (extensions.Selection if "picked" in saved["likelihood"] else FenrirLikelihood)(prior)

@@ -4,6 +4,10 @@ import csv
 import io
 import os
 import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,10 +22,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-CHECKPOINT, PLOT, REPORT = "checkpoint.ckpt", "fit.png", "report.html"
-TABLES = ("parameters.csv", "prediction.csv", "profiles.csv", "posterior.csv", "samples.csv")
+CHECKPOINT, PLOT, FORECAST, REPORT = "checkpoint.ckpt", "fit.png", "forecast.png", "report.html"
+TABLES = (
+    "parameters.csv",
+    "derived.csv",
+    "residuals.csv",
+    "prediction.csv",
+    "profiles.csv",
+    "posterior.csv",
+    "samples.csv",
+)
 PETAB = ("petab_parameters.tsv", "petab_simulations.tsv")
-FILES = (RESULT, CHECKPOINT, PLOT, REPORT, *TABLES, *PETAB)
+FILES = (RESULT, CHECKPOINT, PLOT, FORECAST, REPORT, *TABLES, *PETAB)
 
 _NUMBERS = re.compile(r"([-+]?(inf|[\d.]+(e[-+]?\d+)?)(;|$))+", re.I)
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
@@ -41,13 +53,44 @@ def check_folder(folder: Path, *, overwrite: bool, files: tuple[str, ...] = FILE
         )
 
 
-def clear(folder: Path) -> None:
-    """Remove what was derived from an earlier result, and what a killed process left half written."""
-    for name in (*FILES, PROGRESS):
+@contextmanager
+def replacing(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
+    """Where to write. Earlier ones of these files stay until all the new ones are whole, and then all go."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in (*files, PROGRESS):  # what a killed process left half written
         for partial in folder.glob(f".{name}.*.partial"):
             partial.unlink(missing_ok=True)
-        if name not in (RESULT, PROGRESS):
-            (folder / name).unlink(missing_ok=True)
+    if not (earlier := [name for name in files if os.path.lexists(folder / name)]):
+        yield folder
+        return
+    shutil.rmtree(new := folder / ".new", ignore_errors=True)
+    new.mkdir()
+    try:
+        yield new
+        _exchange(folder, earlier, new)
+    finally:
+        shutil.rmtree(new, ignore_errors=True)
+
+
+def _exchange(folder: Path, earlier: list[str], new: Path) -> None:
+    """All or none. A file may refuse to move, as one that is open does on Windows."""
+    old = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder))
+    moves = [(folder / name, old / name) for name in earlier] + [(x, folder / x.name) for x in new.iterdir()]
+    done = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        old.rmdir()
+        raise
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def save_bytes(path: Path, content: bytes) -> None:
+    write_atomically(path, lambda file: file.write(content))
 
 
 def save_weights(path: Path, likelihood: nn.Module) -> None:
@@ -59,7 +102,7 @@ def save_weights(path: Path, likelihood: nn.Module) -> None:
 
 
 def save_text(path: Path, text: str) -> None:
-    write_atomically(path, lambda file: file.write(text.encode(errors="replace")))
+    save_bytes(path, text.encode(errors="replace"))
 
 
 def save_table(path: Path, table: "DataFrame", petab: bool = False) -> None:

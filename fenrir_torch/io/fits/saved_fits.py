@@ -25,6 +25,7 @@ from fenrir_torch.fitting.diagnostics.suspects import following_noise
 from fenrir_torch.fitting.record import KALMAN, Series
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.fitting.search.checkpoint import UNFINISHED
+from fenrir_torch.io.extensions import has_recorded_doses
 from fenrir_torch.io.fits import rebuilding
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.petab.likelihoods import PetabLikelihood
@@ -124,7 +125,7 @@ def save_fit(
 
 def _format(result: FitResult, runs: dict[str, FenrirLikelihood], data: list[Any]) -> int:
     """The earliest whose reader would not take it for another model."""
-    if result.objective == KALMAN:
+    if result.objective == KALMAN or any(has_recorded_doses(run.prior) for run in runs.values()):
         return 3
     for run, (t, u) in zip(runs.values(), data, strict=True):
         if isinstance(run.prior, FilePrior) and run.prior.source_text.lstrip().startswith("<"):  # SBML
@@ -151,7 +152,7 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
         ValueError: if the file is damaged or of a newer format, or the model is not the one that was fitted.
             The likelihood is then unchanged.
     """
-    file, document = _open(path)
+    file, document = open_document(path)
     with damage_in(file):
         result, model = _typed(document, FitResult), document["model"]
         data = [(np.array(own["t"], float), np.array(own["u"], float)) for own in document["data"]]
@@ -198,13 +199,13 @@ def load_fit(path: str | os.PathLike[str], likelihood: Likelihood | PhysicsPrior
 
 def load_result(path: str | os.PathLike[str]) -> FitResult:
     """Only the result of a saved fit, for which no model is needed."""
-    file, document = _open(path)
+    file, document = open_document(path)
     with damage_in(file):
         result: FitResult = _typed(document, FitResult)
     return result
 
 
-def _open(path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
+def open_document(path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     file = Path(path).expanduser()
     if file.is_dir():
         file /= PROGRESS if (file / PROGRESS).exists() and not (file / RESULT).exists() else RESULT

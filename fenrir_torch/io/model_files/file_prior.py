@@ -155,6 +155,15 @@ class FilePrior(PhysicsPrior):
         ]
         return SteadyState(*parts) if parts else None
 
+    def derived_quantities(self) -> Mapping[str, Tensor]:
+        """The definitions that depend on parameters alone, unless one of those has become an input."""
+        constant = (own for own in self.schema.derived if not self._has_inputs(own.values))
+        pairs = (zip(own.names, self._evaluate(own.values, {}), strict=True) for own in constant)
+        return {name: as_tensor(value) for own in pairs for name, value in own}
+
+    def _has_inputs(self, formulas: Formulas) -> bool:
+        return any(isinstance(self[name], Input) for name in formulas.quantities)
+
     def observable_deviation(self, t: Tensor, y: Tensor) -> Tensor:
         return self._at(self.schema.deviations, t, y)
 

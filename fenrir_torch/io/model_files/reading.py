@@ -95,6 +95,8 @@ class _Reader:
             self.noise()
         if schema.drifting or self.entries("process_noise"):
             self.process_noise()
+        constant = filter(self.is_constant, self.entries("definitions"))
+        schema.derived = tuple(Assignments((name,), self.formulas([(Step(name),)])) for name in constant)
         self.require_estimates_used()
         return schema
 

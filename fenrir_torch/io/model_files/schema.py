@@ -86,6 +86,7 @@ class Schema:
     process_noise: tuple[float | Estimate, ...] = ()  # for each state
     relative: tuple[bool, ...] = ()  # likewise: whether that is on its logarithm
     drifting: tuple[str, ...] = ()  # the parameters that are states too, and as quantities their starts
+    derived: tuple[Assignments, ...] = ()  # the definitions that depend on parameters alone
 
     def constant_parts(self) -> list[Formulas]:
         """Those that may depend on parameters alone."""

@@ -99,8 +99,11 @@ def read_inputs(setting: Any, data: dict[str, Any], runs: Sequence[str]) -> dict
             options = table if "path" in table else data
             if options["path"] is None:
                 raise ValueError(f"inputs.{name} names a column, so it needs a path, or data.path")
+            prefix = f"++inputs.{name}" if "path" in table else "data"
             whole = observations.read(
-                options["path"], options | {"columns": [table["column"]], "constants": None}
+                options["path"],
+                options | {"columns": [table["column"]], "constants": None},
+                keys={option: f"{prefix}.{option}" for option in observations.OPTIONS},
             )
             if whole.runs and (absent := [run for run in runs if run not in whole.runs]):
                 raise ValueError(f"inputs.{name}: {whole.source} has no run {absent[0]!r}")

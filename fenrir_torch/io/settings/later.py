@@ -5,6 +5,9 @@ from typing import Any
 _DEFAULTS: dict[str, Any] = {
     "petab": None,
     "process_noise": None,
+    "dose_state": None,
+    "derived": None,
+    "fit": None,
     "noise": {"lower_limit": None, "upper_limit": None, "change": None},
 }
 

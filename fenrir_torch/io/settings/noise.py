@@ -7,8 +7,10 @@ import numpy as np
 import torch
 
 from fenrir_torch import FenrirLikelihood, Param, PhysicsPrior
+from fenrir_torch.evaluation.columns import noise_of
 from fenrir_torch.io.extensions import Selection
-from fenrir_torch.io.settings.observations import Dataset, by_column
+from fenrir_torch.io.settings.columns import by_column
+from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.quantities import build, is_number
 from fenrir_torch.noise import FAMILIES, nameable
 
@@ -53,17 +55,30 @@ def build_likelihood(
 def censor(data: Dataset, noise: dict[str, Any]) -> np.ndarray | None:
     """Which values are at or beyond the limits of detection. Those in `data` are put at the limits."""
     if noise["lower_limit"] is None and noise["upper_limit"] is None:
-        return None
-    sides, columns = np.zeros(data.u.shape), dict(zip(data.states, data.columns, strict=True))
+        return data.censored
+    sides = np.zeros(data.u.shape) if data.censored is None else data.censored.copy()
+    columns = dict(zip(data.states, data.columns, strict=True))
     for side, key in ((-1, "lower_limit"), (1, "upper_limit")):
         limits = by_column(
             side * np.inf if noise[key] is None else noise[key], columns, f"noise.{key}", side * np.inf
         )
         if not all(map(is_number, limits)):
             raise ValueError(f"noise.{key} must be a number, or one for each column, got {noise[key]!r}")
-        beyond = side * (data.u - np.array(limits)) >= 0
+        beyond = (side * (data.u - np.array(limits)) >= 0) & (sides == 0)
         sides[beyond], data.u[:] = side, np.where(beyond, limits, data.u)
     return sides
+
+
+def known_variances(likelihood: FenrirLikelihood, data: Dataset) -> np.ndarray | None:
+    """From columns of standard deviations, or from cells a ± b, whose b is in the data's own units."""
+    if data.std is not None or data.errors is None:
+        return None if data.std is None else data.std**2
+    noise = noise_of(likelihood)
+    if any(family.density.counts for family in noise.families):
+        return None
+    errors = data.errors * noise.slopes(torch.tensor(data.u)).numpy()
+    # A censored value has none, so it gets the least of its column.
+    return np.asarray(np.where(np.isnan(errors), np.fmin.reduce(errors, 0), errors) ** 2)
 
 
 def _scale(kind: str) -> str | None:
@@ -81,7 +96,7 @@ def _variance(noise: dict[str, Any], data: Dataset, kinds: list[str]) -> Any:
         return build(noise["variance"], "noise.variance")
     # One variance cannot serve both a value and a logarithm.
     if not noise["per_column"] and (
-        len({_scale(kind) for kind in kinds} - {None}) <= 1 or data.std is not None
+        len({_scale(kind) for kind in kinds} - {None}) <= 1 or data.std is not None or data.errors is not None
     ):
         return None
     scales = (np.nanvar(u) if _scale(kind) == "" else 1.0 for kind, u in zip(kinds, data.u.T, strict=True))

@@ -1,18 +1,24 @@
 """The data of one fit, and which column observes what."""
 
 import inspect
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from fenrir_torch.errors import DataWarning, warn
 from fenrir_torch.io import Table, read_table
-from fenrir_torch.io.tables.cells import fold
+from fenrir_torch.io.settings.columns import Assigned, as_name, as_names, assign, by_column, spelled
+from fenrir_torch.io.settings.quantities import is_number
+from fenrir_torch.io.tables import Given
+from fenrir_torch.io.tables.cells import fold, listed
+from fenrir_torch.support.shell import as_overrides
 
-OPTIONS = tuple(inspect.signature(read_table).parameters)[1:]
-_OPTION_IN_MESSAGE = re.compile(rf"(?<=[ (])({'|'.join(OPTIONS)})=")
+OPTIONS = tuple(
+    x for x in inspect.signature(read_table).parameters if x not in ("source", "limit", "censored")
+)
+_KEYS = {name: f"data.{name}" for name in OPTIONS} | {"limit": "noise.lower_limit"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,9 @@ class Dataset:
     constants: dict[str, float] = field(default_factory=dict)  # by the model's names for them
     runs: dict[str, "Dataset"] = field(default_factory=dict)
     time_origin: dict[str, str] | None = None
+    censored: np.ndarray | None = None  # by the table itself
+    errors: np.ndarray | None = None  # the b of each cell a ± b, if all are written so
+    doses: tuple[Given, ...] = ()
 
     def observation_matrix(self, states: Sequence[str]) -> np.ndarray:
         return np.eye(len(states))[[states.index(state) for state in self.states]]
@@ -55,61 +64,97 @@ class Dataset:
         ) + "".join(f"\n  {note}" for note in self.notes)
 
 
-def read(path: Any, options: dict[str, Any]) -> Table:
+def read(path: Any, options: dict[str, Any], limit: Any = None, keys: dict[str, str] = _KEYS) -> Table:
     """`read_table`, with its advice in the words of the command."""
     given = {name: value for name, value in options.items() if name in OPTIONS and value is not None}
     for name in ("time", "run", "variable", "value"):
         if isinstance(given.get(name), bool):
             as_name(given[name], f"data.{name}")
     try:
-        table = read_table(str(path), **given)
+        table = read_table(str(path), **given, limit=limit, censored=True)
     except ValueError as error:
-        raise ValueError(_as_overrides(str(error))) from error
-    return replace(table, notes=tuple(map(_as_overrides, table.notes)))
+        raise ValueError(as_overrides(str(error), keys)) from error
+    return replace(table, notes=tuple(as_overrides(note, keys) for note in table.notes))
 
 
-def _as_overrides(message: str) -> str:
-    message = re.sub(r"where=\{'(\w+)': ", r"where={\1:", message)  # Hydra takes no quotes around a key
-    return _OPTION_IN_MESSAGE.sub(r"data.\1=", message)
+def _assigned(
+    options: dict[str, Any], states: Sequence[str], observables: Sequence[str], others: Sequence[str]
+) -> Assigned:
+    if options["columns"] is not None:
+        return assign(options["columns"], states, observables, None, ())
+    table = read(options["path"], options, limit=0.0)  # only its names matter
+    return assign(
+        None, states, observables, table, [x for x in table.columns if fold(x) not in map(fold, others)]
+    )
+
+
+def _spreads(setting: Any) -> list[str]:
+    nested = setting.values() if isinstance(setting, dict) else setting if isinstance(setting, list) else None
+    return (
+        [x for own in nested for x in _spreads(own)] if nested is not None else [str(setting)] * bool(setting)
+    )
 
 
 def load(
     data: dict[str, Any],
     states: Sequence[str],
-    observables: Sequence[str] = (),
-    std_columns: Any = None,
+    observables: Sequence[str],
+    noise: dict[str, Any],
     input_columns: Sequence[str] = (),
 ) -> Dataset:
     """Read the file that the `data` config names."""
     constants = _constants(data["constants"])
     options = data | {"constants": list(dict.fromkeys(constants.values()))}
-    available: list[str] = []
-    if data["columns"] is None:
-        spread = std_columns.values() if isinstance(std_columns, dict) else np.atleast_1d(std_columns or [])
-        other = {fold(str(name)) for name in (*spread, *input_columns)}
-        available = [name for name in read(data["path"], options).columns if fold(name) not in other]
-    columns = _assign(data["columns"], states, observables, available)
-    spreads = _std_columns(std_columns, columns)
-    distinct = list(dict.fromkeys(spreads))
-    table = read(data["path"], options | {"columns": [*columns.values(), *distinct]})
-    places = [len(columns) + distinct.index(name) for name in spreads]
+    columns = _assigned(options, states, observables, [*_spreads(noise["std_columns"]), *input_columns])
+    firsts, key = {name: own[0] for name, own in columns.items()}, "noise.std_columns"
+    spreads = (
+        [as_names(x, key) for x in by_column(noise["std_columns"], firsts, key)]
+        if noise["std_columns"]
+        else []
+    )
+    distinct = list(map(list, dict.fromkeys(map(tuple, spreads))))
+    lowest = by_column(
+        -np.inf if noise["lower_limit"] is None else noise["lower_limit"], firsts, _KEYS["limit"], -np.inf
+    )
+    limits = {
+        name: x for name, x in zip(firsts.values(), lowest, strict=True) if is_number(x) and np.isfinite(x)
+    }
+    table = read(data["path"], options | {"columns": [*columns.values(), *distinct]}, limits)
+    places, count = [len(columns) + distinct.index(own) for own in spreads], len(columns)
+    plain = ~np.isnan(table.u[:, :count]) & (
+        True if table.censored is None else table.censored[:, :count] == 0
+    )
+    with_errors = table.std is not None and not places and bool((table.std[:, :count][plain] > 0).all())
 
     def part(own: Table) -> Dataset:
-        u, std = own.u[:, : len(columns)], own.u[:, places] if places else None
+        u, std = own.u[:, :count], own.u[:, places] if places else None
         if std is not None and len(bad := np.argwhere(~np.isnan(u) & ~(std > 0))):
             row, column = bad[0]
             raise ValueError(
-                f"{own.source}: {spreads[column]!r} must be a positive standard deviation wherever there is "
-                f"a value, but is {std[row, column]:g} at {own.time_name} = {own.t[row]:g}"
+                f"{own.source}: {own.columns[places[column]]!r} must be a positive standard deviation "
+                f"wherever there is a value, but is {std[row, column]:g} "
+                f"at {own.time_name} = {own.t[row]:g}"
             )
-        values = {
-            name: own.constants[_spelled(x, own.constants)] for name, x in constants.items() if own.constants
-        }
-        names = own.columns[: len(columns)]
-        return Dataset(own.t, u, tuple(columns), names, own.time_name, own.source, (), std, values)
+        return Dataset(
+            own.t,
+            u,
+            tuple(columns),
+            own.columns[:count],
+            own.time_name,
+            own.source,
+            std=std,
+            constants={
+                name: own.constants[spelled(x, own.constants)]
+                for name, x in constants.items()
+                if own.constants
+            },
+            time_origin=table.time_origin,
+            censored=None if own.censored is None else own.censored[:, :count],
+            errors=own.std[:, :count] if with_errors and own.std is not None else None,
+            doses=own.doses,
+        )
 
-    runs = {name: part(run) for name, run in table.runs.items()}
-    whole = part(table)
+    runs, whole = {name: part(run) for name, run in table.runs.items()}, part(table)
     notes = [f"read as {table.format}", *table.notes]
     if runs:
         notes.append(f"{len(runs)} run(s): {', '.join(list(runs)[:12])}{', …' * (len(runs) > 12)}")
@@ -117,26 +162,14 @@ def load(
         low, high = (f(run.constants[name] for run in runs.values() or [whole]) for f in (min, max))
         notes.append(f"{name} from column {column!r}: {low:g}" + f" to {high:g}" * (low < high))
     if spreads:
-        notes.append(f"standard deviations from {', '.join(map(repr, spreads))}")
-    return replace(whole, notes=tuple(notes), runs=runs, time_origin=table.time_origin)
-
-
-def by_column(setting: Any, columns: dict[str, str], key: str, default: Any = None) -> list[Any]:
-    """One entry for each observed quantity: from a list, or a mapping by its name or its column's."""
-    if not isinstance(setting, dict):
-        entries = setting if isinstance(setting, list) else [setting] * len(columns)
-    else:
-        names = {column: name for name, column in columns.items()} | {name: name for name in columns}
-        found = {names.get(_spelled(str(name), names)): value for name, value in setting.items()}
-        entries = [] if None in found else [found.get(name, default) for name in columns]
-    if len(entries) != len(columns) or None in entries:
-        raise ValueError(f"{key} needs one entry for each of {', '.join(columns)}; got {setting!r}")
-    return entries
-
-
-def _std_columns(setting: Any, columns: dict[str, str]) -> list[str]:
-    key = "noise.std_columns"
-    return [] if setting is None else [as_name(name, key) for name in by_column(setting, columns, key)]
+        notes.append(f"standard deviations from {', '.join(repr(x) for own in spreads for x in own)}")
+    elif table.std is not None and not with_errors:
+        warn("Not every value has an error above 0 after ±, so the noise is estimated instead.", DataWarning)
+    if unused := [name for name in table.unused if fold(name) not in map(fold, input_columns)]:
+        warn(
+            f"These columns of {table.source} hold numbers, but are not used: {listed(unused)}.", DataWarning
+        )
+    return replace(whole, notes=tuple(notes), runs=runs)
 
 
 def _constants(setting: Any) -> dict[str, str]:
@@ -146,54 +179,3 @@ def _constants(setting: Any) -> dict[str, str]:
             x: x for x in ([] if setting is None else setting if isinstance(setting, list) else [setting])
         }
     return {as_name(name, "data.constants"): as_name(x, "data.constants") for name, x in setting.items()}
-
-
-def _spelled(name: str, names: Any) -> str:
-    """The one of `names` that differs from `name` in case at most, if there is just one."""
-    alike = [other for other in names if fold(other) == fold(name)]
-    return alike[0] if len(alike) == 1 else name
-
-
-def _assign(
-    columns: Any, states: Sequence[str], observables: Sequence[str], available: list[str]
-) -> dict[str, str]:
-    """Map each observed quantity to its column, in the model's order."""
-    usual, known = observables or states, list(dict.fromkeys([*observables, *states]))
-    kind, listed = "observables" if observables else "states", ", ".join(usual)
-    by_state = f"'data.columns={{{usual[0]}:COLUMN}}'"
-    if columns is None:
-        columns = {_spelled(name, known): name for name in available}
-        if len(columns) == len(available) and set(usual) <= set(columns):
-            columns = {name: column for name, column in columns.items() if name in known}
-        elif len(columns) < len(available) or not set(columns) <= set(known):
-            if not len(usual) == len(available) == 1:  # the order of columns says nothing of their meaning
-                raise ValueError(
-                    f"say which of the columns {', '.join(map(repr, available))} observe the {kind} "
-                    f"{listed}: 'data.columns=[COLUMN,...]' in that order, or {by_state} for some of them"
-                )
-            columns = available
-    if not isinstance(columns, dict):
-        columns = columns if isinstance(columns, list) else [columns]
-        if len(columns) != len(usual):
-            raise ValueError(
-                f"data.columns lists {len(columns)} column(s) but the model's {kind} are {listed}; "
-                f"list one column for each, or observe only some with {by_state}"
-            )
-        columns = dict(zip(usual, columns, strict=True))
-    for name in columns:
-        if as_name(name, "data.columns") not in known:
-            also = f", and its states {', '.join(states)}" if observables else ""
-            raise ValueError(f"data.columns names {name!r}, but the model's {kind} are {listed}{also}")
-    assigned = {x: as_name(columns[x], "data.columns") for x in known if columns.get(x) is not None}
-    if not assigned:
-        raise ValueError(f"data.columns observes none of the {kind} {listed}")
-    return assigned
-
-
-def as_name(value: object, key: str) -> str:
-    if isinstance(value, bool):
-        raise ValueError(
-            f"{key} has {value} where a name belongs; YAML reads NO, on, off and yes as booleans, "
-            'so put the name in quotes: "NO"'
-        )
-    return str(value)

@@ -10,10 +10,11 @@ from torch import distributions
 from torch.distributions import Distribution
 
 from fenrir_torch.evaluation.columns import UNFITTED, noise_of
+from fenrir_torch.evaluation.names import readable_labels
 from fenrir_torch.evaluation.variables import named_quantities
 from fenrir_torch.io.model_files.expressions import nearest
 from fenrir_torch.io.settings import attributes
-from fenrir_torch.io.settings.observations import as_name
+from fenrir_torch.io.settings.columns import as_name
 from fenrir_torch.io.settings.quantities import is_number
 from fenrir_torch.joint import Likelihood, runs_in
 
@@ -39,12 +40,15 @@ def within(label: str, name: str) -> bool:
 
 
 def estimate_named(entry: Any, key: str, likelihood: Likelihood, states: Sequence[str]) -> str:
-    """The name in a result. A state stands for its initial value, since Hydra takes no `y0[0]` as a key."""
+    """The name in a result. A state stands for its initial value."""
     runs, name = runs_in(likelihood), as_name(entry, key)
     known = [own for own, _, _ in named_quantities(runs)]
     known += [
         x for x in UNFITTED if any(run.is_automatic(x) and noise_of(run).needs(x) for run in runs.values())
     ]
+    if "[" in name:
+        labels = readable_labels(runs, {run: own.prior.t0 or 0.0 for run, own in runs.items()})
+        name = next((label for label, own in labels.items() if own == name), name)
     if name in states and name not in known:
         name = attributes.initial_name(next(iter(runs.values())).prior, name, states)
     if any(within(own, name) or within(name, own) for own in known):

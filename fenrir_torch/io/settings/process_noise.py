@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fenrir_torch.io.model_files.expressions import nearest
-from fenrir_torch.io.settings.observations import as_name
+from fenrir_torch.io.settings.columns import as_name
 from fenrir_torch.io.settings.quantities import build, is_number
 from fenrir_torch.prior import PhysicsPrior
 from fenrir_torch.process_noise import is_setting

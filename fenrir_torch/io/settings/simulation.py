@@ -39,6 +39,21 @@ def simulate(model: dict[str, Any], simulation: dict[str, Any], states: Sequence
     return Dataset(t, exact + noise, names, names, "time", "simulated data")
 
 
+def with_open_starts(model: dict[str, Any], simulation: dict[str, Any] | None) -> dict[str, Any]:
+    """The model, with the simulation's values for the starts that data would give."""
+
+    def filled(node: Any, truth: Any) -> Any:
+        if isinstance(node, list) and isinstance(truth, list):
+            return [filled(*pair) for pair in zip(node, truth, strict=False)] + node[len(truth) :]
+        return (
+            truth if isinstance(node, dict) and node.get("start", 0) is None and truth is not None else node
+        )
+
+    return {
+        key: filled(node, (simulation or {}).get("parameters", {}).get(key)) for key, node in model.items()
+    }
+
+
 def _times(first: float, last: float, count: int) -> np.ndarray:
     if not (is_number(first) and is_number(last) and T0 <= first < last < np.inf):
         raise ValueError(f"simulation.times needs 0 <= first < last, got {first!r} and {last!r}")

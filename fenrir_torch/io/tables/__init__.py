@@ -1,8 +1,18 @@
 """What the reader returns."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Given(NamedTuple):
+    """A dose in dosing records. A `duration` of 0 is all at once; `compartment` is as written, or empty."""
+
+    time: float
+    amount: float
+    duration: float
+    compartment: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +22,13 @@ class Table:
     If a `run` column was named, `runs` has a table for each run, each with its own `constants`, and this
     table has the rows of them all. `notes` says what was skipped or assumed. For dates and clock times,
     `time_origin` has the `origin` and the `unit` of `t`.
+
+    Attributes:
+        censored: None, or in the shape of u: −1 where a cell such as `<0.05` says that the truth is below the
+            value in u, +1 where above, and else 0. Pass it to `FenrirLikelihood`.
+        std: None, or in the shape of u: the b of each cell `a ± b`, and else NaN.
+        doses: those of dosing records, with repeats written out.
+        unused: the other columns that hold numbers.
     """
 
     t: np.ndarray
@@ -24,6 +41,10 @@ class Table:
     constants: dict[str, float] = field(default_factory=dict)
     runs: dict[str, "Table"] = field(default_factory=dict)
     time_origin: dict[str, str] | None = None
+    censored: np.ndarray | None = None
+    std: np.ndarray | None = None
+    doses: tuple[Given, ...] = ()
+    unused: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         missing = np.isnan(self.u).sum(axis=0)

@@ -39,7 +39,7 @@ class Remarks:
     def error(self, message: str, line: int | None = None, column: str | int | None = None) -> ValueError:
         place = self.source
         place += "" if line is None else f", {self.unit} {line}"
-        place += "" if column is None else f", column {column!r}"
+        place += "" if column is None else f", {'row' if self.unit == 'column' else 'column'} {column!r}"
         return ValueError(f"{place}: {message}")
 
     def skipped(self, lines: Iterable[int], why: str) -> None:
@@ -68,6 +68,7 @@ class Cells:
     names: tuple[str, ...]
     unnamed: frozenset[int]
     report: Remarks
+    replicates: frozenset[int] = frozenset()  # the columns that go with the one before
 
     @classmethod
     def from_rows(cls, names: Sequence[str], rows: Sequence[Row], report: Remarks) -> "Cells":
@@ -81,7 +82,7 @@ class Cells:
 
     def find(self, name: object, option: str) -> int:
         """The position of the column that an option names."""
-        present = list(self.frame.columns)
+        present = [i for i in self.frame.columns if i in self.unnamed or i not in self.replicates]
         return present[match(name, [self.names[i] for i in present], option, self.report)]
 
     def error(self, message: str, line: int | None, column: int) -> ValueError:
@@ -97,7 +98,11 @@ def match(name: object, names: Sequence[str], option: str, report: Remarks, kind
         return found[0]
     if found:
         alike = [names[i] for i in found]
-        remedy = "rename them" if len(set(alike)) == 1 else f"write {option} as one of {listed(alike)}"
+        remedy = (
+            "rename them, or for replicates leave the later names out"
+            if len(set(alike)) == 1
+            else f"write {option} as one of {listed(alike)}"
+        )
         raise ValueError(f"{report.source} has {len(found)} {kind}s called {wanted!r}; {remedy}")
     folded = {fold(other): other for other in names}
     near = difflib.get_close_matches(fold(wanted), folded, n=1)

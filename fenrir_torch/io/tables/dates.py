@@ -8,7 +8,9 @@ import numpy as np
 
 from fenrir_torch.io.tables import kinds
 from fenrir_torch.io.tables.cells import Cells, fold, shown, text, to_cell
-from fenrir_torch.io.tables.options import SECONDS, Options
+from fenrir_torch.io.tables.options import Options
+from fenrir_torch.io.tables.reshaping import group
+from fenrir_torch.support.calendar import SECONDS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +35,10 @@ _TIME_OF_DAY = re.compile(
     re.I,
 )
 _CLOCK = re.compile(r"(-?)(\d+):([0-5]\d(?:[.,]\d+)?)(?::([0-5]\d(?:[.,]\d+)?))? ?([AP]M)?", re.I)
+_DAYS = re.compile(r"(\d+)(?:\.| ?d(?:ays?)?,? +)(\d\d?):(\d\d:.*)", re.I)
+_EPOCH = re.compile(
+    r"(1899-12-3[01]|190[04]-0(?:1-(?:[0-2]\d|3[01])|2-(?:[01]\d|2[0-8])))(?<!-00)[T ](\d\d):(\d\d:.*)"
+)
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _SERIAL = re.compile(r"[1-7]\d{4}([.,]\d+)?")
 
@@ -48,12 +54,14 @@ def is_dated(cells: Cells, column: int, options: Options) -> bool:
     )
 
 
-def elapsed(cells: Cells, column: int, options: Options) -> np.ndarray:
+def elapsed(cells: Cells, column: int, options: Options, runs: np.ndarray) -> np.ndarray:
     import pandas as pd
 
     written = cells.frame[column].map(lambda cell: kinds.plain(text(cell)))
+    if any(map(kinds.is_clock, written)):
+        written = written.map(_with_days_as_hours)
     if kinds.is_clock(written.iloc[0]):
-        return _durations(cells, column, written, options)
+        return _durations(cells, column, written, options, runs)
     if options.date_format:
         stamps, form = _given(cells, column, written, options.date_format), options.date_format
     elif _is_serial(cells, column):
@@ -177,7 +185,30 @@ def _origin(origin: object, stamps: "pd.Series") -> "pd.Timestamp":
     return stamp
 
 
-def _durations(cells: Cells, column: int, written: "pd.Series", options: Options) -> np.ndarray:
+def _with_days_as_hours(cell: str) -> str:
+    """`1.02:00:00` is 26 hours. So is 1 January 1900 at 2:00, as a spreadsheet has that."""
+    if found := _DAYS.fullmatch(cell):
+        days = int(found[1])
+    elif found := _EPOCH.fullmatch(cell):
+        epoch = datetime.date(1904, 1, 1) if found[1] > "1904" else datetime.date(1899, 12, 31)
+        days = max((datetime.date.fromisoformat(found[1]) - epoch).days, 0)
+    else:
+        return cell
+    return f"{24 * days + int(found[2])}:{found[3]}"
+
+
+def _past_midnight(seconds: np.ndarray) -> np.ndarray | None:
+    """One run's clock times with days added, if the readings go on evenly where it starts again."""
+    steps, day = np.diff(seconds), SECONDS["days"]
+    back = steps < 0
+    if not back.any() or back.all() or (steps[back] + day > 1.5 * steps.max()).any():
+        return None
+    return np.asarray(seconds + day * np.append(0, back.cumsum()))
+
+
+def _durations(
+    cells: Cells, column: int, written: "pd.Series", options: Options, runs: np.ndarray
+) -> np.ndarray:
     """Clock times, from 0:00 or from `time_origin`."""
 
     def seconds(cell: str, line: int | None) -> float:
@@ -202,6 +233,23 @@ def _durations(cells: Cells, column: int, written: "pd.Series", options: Options
     unit = options.time_unit or "hours"
     cells.report.time_origin = {"origin": origin, "unit": unit}
     cells.report.notes.append(f"{cells.names[column]!r} holds clock times; time is in {unit} since {origin}")
-    if values.max() < SECONDS["days"] and (np.diff(values) < -SECONDS["days"] / 2).any():
-        cells.report.notes.append("the clock goes back by over 12 hours; if that is midnight, add the dates")
+    for own in group(runs).values() if values.max() < SECONDS["days"] else ():
+        if (later := _past_midnight(values[own])) is not None and not _are_relabelled(
+            cells, column, own, values
+        ):
+            values[own], note = (
+                later,
+                "the clock starts again after 24 hours, which was taken as the next day",
+            )
+        elif (np.diff(values[own]) < -SECONDS["days"] / 2).any():
+            note = "the clock goes back by over 12 hours; if that is midnight, add the dates"
+        else:
+            continue
+        cells.report.notes += [note] * (note not in cells.report.notes)
     return (values - seconds(origin, None)) / SECONDS[unit]
+
+
+def _are_relabelled(cells: Cells, column: int, rows: list[int], seconds: np.ndarray) -> bool:
+    """Whether some column changes just where the clock goes back, as one that names runs or days does."""
+    back, others = np.diff(seconds[rows]) < 0, cells.frame.drop(columns=column).to_numpy()[rows]
+    return bool(((others[1:] != others[:-1]) == back[:, None]).all(0).any())

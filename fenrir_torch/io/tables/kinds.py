@@ -15,7 +15,8 @@ _DATE = re.compile(
     r"((t|,? +)\d\d?:\d\d.*)?",
     re.I,
 )
-_CLOCK = re.compile(r"-?\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?", re.I)
+_MARKED = re.compile(r"([<>]=?|[≤≥]|) *([^<>±]+?)(?: *(?:±|\+/?-) *([^<>±]+))?")
+_CLOCK = re.compile(r"(\d+(\.| ?d(ays?)?,? +)(?=\d\d?:\d\d:))?-?\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/?A\b|[A-Z/0]+[!?]|##+\s*[,;\t|]\s*[-\d])")
 
 _UNIT = r"(ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|months?|y|yrs?|years?)"
@@ -41,8 +42,22 @@ def is_clock(cell: Cell) -> bool:
     return isinstance(cell, str) and _CLOCK.fullmatch(plain(cell)) is not None
 
 
+def marked(cell: str) -> re.Match[str] | None:
+    """A number after < or >, or before an error: the sign, the number and the error."""
+    if "<" not in (cell := plain(cell)) and not any(
+        mark in cell for mark in (">", "≤", "≥", "±", "+/-", "+-")
+    ):
+        return None
+    found = _MARKED.fullmatch(cell)
+    return found if found and is_number(found[2]) and is_number(found[3] or "0") else None
+
+
+def is_measurement(cell: Cell) -> bool:
+    return is_number(cell) or marked(str(cell)) is not None
+
+
 def is_value(cell: Cell) -> bool:
-    return is_number(cell) or is_date(cell) or is_clock(cell)
+    return is_measurement(cell) or is_date(cell) or is_clock(cell)
 
 
 def is_comment(start: Cell, marks: tuple[str, ...]) -> bool:

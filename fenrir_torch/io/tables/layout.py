@@ -4,7 +4,9 @@ import re
 
 from fenrir_torch.io.tables import kinds
 from fenrir_torch.io.tables.cells import Cell, Cells, Remarks, Row, listed, shown, text
+from fenrir_torch.io.tables.numerals import MISSING
 from fenrir_torch.io.tables.options import Options
+from fenrir_torch.io.tables.sideways import turned
 
 _RULE = re.compile(r"[-=+:]{3,}+|```\w*")
 _BRACKETED = re.compile(r"-|\(.*\)|\[.*\]")
@@ -13,12 +15,16 @@ _SEARCHED = 1000  # rows in which the header is looked for
 
 def find_table(rows: list[Row], options: Options, report: Remarks) -> Cells:
     rows, comments = _content(rows, options, report)
+    if options.header is None and not options.row_names and (sideways := turned(rows, report)):
+        return Cells.from_rows(
+            [*map(text, sideways[0].cells)], [x for x in sideways[1:] if _filled(x)], report
+        )
     header, data = _header(rows, comments, options, report)
     report.skipped((row.line for row in comments if row.line != header.line), "comment")
     if not all(map(kinds.is_value, header.cells)):
         report.skipped((row.line for row in data if row.cells == header.cells), "the header again")
         data = [row for row in data if row.cells != header.cells]
-    data = _without_footer(data, report)
+    data = _without_footer(_first_block(data, report), report)
     if not data:
         raise report.error("there is a header but no data", header.line)
     names = [text(cell) for cell in header.cells]
@@ -133,6 +139,28 @@ def _is_under_names(row: Row, above: Row) -> bool:
         return False
     timed = any(map(kinds.is_time_name, above.cells)) and not any(map(kinds.is_time_name, row.cells))
     return timed or any(re.match(r"[<>~]|[+-]?\d", text(cell)) for cell in row.cells[:1])
+
+
+def _first_block(data: list[Row], report: Remarks) -> list[Row]:
+    """Up to a gap and a title, if no row after those could be one of the table's."""
+    times = [k for k, cell in enumerate(data[0].cells) if kinds.is_value(cell)][:1] if data else []
+    if not times:
+        return data
+
+    def belongs(row: Row) -> bool:
+        cell, like = row.cells[times[0]] if times[0] < len(row.cells) else "", data[0].cells[times[0]]
+        return (
+            kinds.is_value(cell) and kinds.is_number(cell) == kinds.is_number(like) and len(_filled(row)) > 1
+        )
+
+    end = 1 + max((k for k, row in enumerate(data) if belongs(row)), default=len(data))
+    for k in range(end, len(data)):
+        label = text(data[k].cells[times[0]]) if times == [0] else ""
+        titled = not any(map(kinds.is_value, data[k].cells)) or re.match(r"[^\W\d_]", label)
+        if data[k].line > data[k - 1].line + 1 and titled and label.lower() not in MISSING - {""}:
+            report.skipped((row.line for row in data[k:]), f"below the table ({shown(_filled(data[k])[0])})")
+            return data[:k]
+    return data
 
 
 def _without_footer(data: list[Row], report: Remarks) -> list[Row]:

@@ -1,15 +1,18 @@
 """The one call that reads data."""
 
 import datetime
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fenrir_torch.errors import DataWarning, warn
 from fenrir_torch.io.tables import Table, decoding, delimited, frames, layout, workbooks
-from fenrir_torch.io.tables.assembly import Request, assemble
+from fenrir_torch.io.tables.assembly import assemble
 from fenrir_torch.io.tables.cells import Cells, Remarks
 from fenrir_torch.io.tables.options import Options, several
+from fenrir_torch.io.tables.positions import Request
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +22,7 @@ def read_table(
     source: "str | os.PathLike[str] | pd.DataFrame",
     *,
     time: str | Sequence[str] | None = None,
-    columns: str | Sequence[str] | None = None,
+    columns: str | Sequence[str | Sequence[str]] | None = None,
     run: str | None = None,
     constants: str | Sequence[str] | None = None,
     variable: str | None = None,
@@ -38,6 +41,8 @@ def read_table(
     date_format: str | None = None,
     time_unit: str | None = None,
     time_origin: str | float | datetime.date | None = None,
+    limit: float | Mapping[str, float] | None = None,
+    censored: bool = False,
 ) -> Table:
     """Read times and values from a text table, an xlsx workbook or a DataFrame.
 
@@ -47,6 +52,7 @@ def read_table(
     Args:
         time: The time column, or a date's and a clock time's. By default the one named like a time.
         columns: The columns of `u`, in order; in a long table, the variables. By default all with numbers.
+            A list within it names replicates, each of which gets rows of its own.
         run: The column that tells runs or subjects apart; see `Table.runs`.
         constants: Columns that are constant within a run; see `Table.constants`.
         variable: The column of a long table that says what was measured.
@@ -61,12 +67,14 @@ def read_table(
         row_names: Whether each row starts with a cell that the header does not name.
         decimal: "." or ",".
         thousands: The mark that groups digits; "," and "." imply the other as the decimal mark.
-        missing: More spellings of a missing value, such as "<LOD" or -999.
+        missing: More spellings of a missing value, such as "lost" or -999.
         date_format: A `strptime` format, such as "%d/%m/%Y".
         time_unit: "seconds", "minutes", "hours", "days", "weeks" or "years" (of 365.25 days). By default
             dates become days and clock times hours.
         time_origin: What becomes time 0, in every run. By default the earliest date of the rows kept;
             numbers stay as they are.
+        limit: What a cell such as <LOD or BLQ is below, for all columns or by name.
+        censored: Says that you will use `Table.censored`. Otherwise such cells get a warning.
     """
     if where is not None and not isinstance(where, Mapping):
         raise ValueError(f"where must map columns to values, like {{'Subject': 1}}; got {where!r}")
@@ -87,8 +95,18 @@ def read_table(
         time_unit=time_unit,
         time_origin=time_origin,
     )
-    request = Request(several(time), several(columns), several(constants), run, variable, value, where or {})
-    return assemble(_cells(source, options), request, options)
+    limits = limit.values() if isinstance(limit, Mapping) else several(limit)
+    if not all(isinstance(x, int | float) and not isinstance(x, bool) and math.isfinite(x) for x in limits):
+        raise ValueError(f"limit must be a number, or one for each of some columns; got {limit!r}")
+    named = several(time), several(columns), several(constants), run, variable, value
+    table = assemble(_cells(source, options), Request(*named, where or {}, limit), options)
+    if table.censored is not None and not censored:
+        warn(
+            f"{table.source} has values beyond a limit of detection, and u holds the limit in their place. "
+            "Pass censored=table.censored to the likelihood, and censored=True here.",
+            DataWarning,
+        )
+    return table
 
 
 def _cells(source: Any, options: Options) -> Cells:

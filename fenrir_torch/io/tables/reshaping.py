@@ -44,7 +44,7 @@ def widen(
     long["replicate"] = long.groupby(["run", "t", "variable"]).cumcount()
     row = long.groupby(["run", "t", "replicate"], sort=False).ngroup().to_numpy()
     first = np.unique(row, return_index=True)[1]
-    u = np.full((len(first), len(names)), np.nan)
+    u = np.full((len(first), len(names), *values.shape[1:]), np.nan)
     u[row, pd.Index(names).get_indexer(variables)] = values
     return t[first], runs[first], u
 

@@ -90,9 +90,24 @@ def _doubt(cells: Cells, column: int, groups: list[int]) -> str:
     if times.isna().all():
         return "" if kinds.is_clock(cells.frame[column].iloc[0]) else "holds no numbers"
     steps = times.groupby([cells.frame[i].map(text) for i in groups]).diff() if groups else times.diff()
+    if (steps.dropna() < 0).all() and len(times) > 2 and _is_the_only_time(cells, column, steps):
+        return ""
     return (
         "does not increase" if (steps < 0).any() or (steps.dropna() == 0).sum() == len(times) - 1 > 0 else ""
     )
+
+
+def _is_the_only_time(cells: Cells, column: int, steps: Any) -> bool:
+    """For one that falls: no other rises, and none falls too, unless this alone is evenly spaced."""
+
+    def is_even(own: Any) -> bool:
+        return bool(np.allclose(own.dropna(), own.dropna().iloc[0], rtol=1e-6, atol=0))
+
+    for other in (k for k in cells.frame.columns if k != column):
+        own = cells.frame[other].map(lambda cell: _as_number(text(cell))).astype(float).diff()[1:]
+        if (own > 0).all() or ((own < 0).all() and (is_even(own) or not is_even(steps))):
+            return False
+    return True
 
 
 def join_date_and_clock(cells: Cells, date: int, clock: int) -> Cells:
@@ -113,7 +128,7 @@ def value_columns(cells: Cells, taken: Collection[int], missing: Missing) -> lis
             why = "it has no name (row names?)"
         elif not filled:
             why = "it is empty"
-        elif not any(map(kinds.is_number, filled)):
+        elif not any(map(kinds.is_measurement, filled)):
             why = f"it holds no numbers ({listed(filled[:1])})"
         else:
             chosen.append(cells.find(cells.names[column], "columns"))  # which refuses a repeated name
@@ -134,7 +149,7 @@ def note_hidden_runs(cells: Cells, t: np.ndarray, time: int, variable: int | Non
     times = pd.Series(t, index=cells.frame.index)
     keys = [] if variable is None else [cells.frame[variable].map(text)]
     steps = (times.groupby(keys).diff() if keys else times.diff()).dropna()
-    if (steps > 0).all():
+    if (steps > 0).all() or (steps < 0).all():
         return
     columns = [column for column in cells.frame.columns if column not in (time, variable)]
     for column in sorted(columns, key=lambda column: not _LABEL.fullmatch(fold(cells.names[column]))):
