@@ -33,7 +33,8 @@ def train(tmp_path, monkeypatch, capsys):
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
 
     def run(overrides=""):
-        monkeypatch.setattr(sys, "argv", ["fenrir-train", *overrides.split()])
+        words = overrides.split() if isinstance(overrides, str) else overrides
+        monkeypatch.setattr(sys, "argv", ["fenrir-train", *words])
         status = 0
         try:
             app.main()

@@ -12,7 +12,7 @@ from fenrir_torch.objective import target_of
 
 CASES = {
     case["name"]: case
-    for case in json.loads((Path(__file__).parent / "fixtures/likelihood.json").read_text())
+    for case in json.loads((Path(__file__).parent / "fixtures/likelihood.json").read_text("utf-8"))
 }
 
 

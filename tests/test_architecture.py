@@ -80,3 +80,15 @@ def test_the_page_maps_every_folder():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     folders = {path.parent.name for path in ROOT.glob("fenrir_torch/*/**/__init__.py")}
     assert [name for name in sorted(folders) if f"`{name}/`" not in page] == []
+
+
+def test_text_files_are_opened_with_an_encoding():
+    """Windows would otherwise take a code page."""
+    bare = []
+    for path in (x for folder in ("fenrir_torch", "scripts", "tests") for x in (ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+                needed = {"read_text": 1, "write_text": 2}.get(node.func.attr, 0)
+                if len(node.args) + any(own.arg == "encoding" for own in node.keywords) < needed:
+                    bare.append(f"{path.name}:{node.lineno}")
+    assert bare == []

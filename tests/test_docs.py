@@ -11,7 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def words(text):
@@ -32,7 +32,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     # A file that a page shows has its name in a comment on its first line.
     for text in blocks(page, "(?:yaml|csv)"):
         if named := re.match(r"# (\S+\.(?:yaml|csv))\n", text):
-            (tmp_path / named[1]).write_text(text)
+            (tmp_path / named[1]).write_text(text, "utf-8")
     names = {"__name__": "example"}
     for code in blocks(page, "python"):
         exec(compile(code, str(page), "exec"), names)
@@ -43,11 +43,11 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]

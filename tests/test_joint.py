@@ -47,7 +47,7 @@ def subjects(shared_data):
 
 
 def test_one_subject_matches_the_reference(subjects, shared_data):
-    fits = json.loads((shared_data("theoph.csv").parents[1] / "reference/real_fits.json").read_text())
+    fits = json.loads((shared_data("theoph.csv").parents[1] / "reference/real_fits.json").read_text("utf-8"))
     wanted, first = next(x for x in fits if x["name"] == "theoph"), subjects["1"]
     result = fit(drug(first.constants["Dose"]), first.t, first.u)
     assert {name: result.parameters[name] for name in wanted["optimum"]} == pytest.approx(

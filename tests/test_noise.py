@@ -60,7 +60,9 @@ def test_it_is_fitted_predicted_drawn_and_saved(tmp_path):
 
 
 def test_the_command_takes_it(train):
-    Path("data.csv").write_text("t,y\n" + "".join(f"{t},{u}\n" for t, u in zip(T, U[::-1], strict=True)))
+    Path("data.csv").write_text(
+        "t,y\n" + "".join(f"{t},{u}\n" for t, u in zip(T, U[::-1], strict=True)), "utf-8"
+    )
     assert (
         train("model=logistic data.path=data.csv noise.distribution=sqrt strategy=local output=fit")[0] == 0
     )

@@ -105,7 +105,9 @@ def test_known_variances_weight_the_fit():
 
 def test_lynx_and_hare_with_log_normal_noise(shared_data):
     path = shared_data("lynx_hare.csv")
-    wanted = json.loads((path.parents[1] / "reference/real_fits.json").read_text())[0]["lognormal_optimum"]
+    wanted = json.loads((path.parents[1] / "reference/real_fits.json").read_text("utf-8"))[0][
+        "lognormal_optimum"
+    ]
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     prior = PredatorPrey(
         [Param(x, lower=0) for x in (1.0, 0.1, 1.0, 0.1)], [Param(x, lower=0) for x in table[0, 1:]]

@@ -96,9 +96,9 @@ def test_half_done_profiles_are_completed_and_gathered(copied, train):
 
 
 def test_a_half_done_study_keeps_its_runs(copied, train):
-    before = Path("study/runs.csv").read_text()
+    before = Path("study/runs.csv").read_text("utf-8")
     assert train(f"{MADE['COMMANDS']['study']} runs=3 output=study")[0] == 0
-    assert Path("study/runs.csv").read_text().startswith(before)
+    assert Path("study/runs.csv").read_text("utf-8").startswith(before)
 
     assert train(f"{MADE['COMMANDS']['sharded_study']} shard=1 output=sharded_study")[0] == 0
     assert train("experiment=gather output=sharded_study")[0] == 0

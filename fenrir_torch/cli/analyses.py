@@ -7,12 +7,13 @@ from typing import Any
 
 from fenrir_torch.evaluation.variables import named_quantities
 from fenrir_torch.events import Input
+from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.io import extensions
 from fenrir_torch.io.model_files.expressions import Expression, parse, variables
 from fenrir_torch.io.model_files.operations import evaluate
 from fenrir_torch.io.settings import attributes
 from fenrir_torch.io.settings.observations import Dataset
-from fenrir_torch.io.settings.priors import estimate_named, within
+from fenrir_torch.io.settings.priors import build_priors, estimate_named, within
 from fenrir_torch.io.settings.quantities import is_number
 from fenrir_torch.io.settings.times import as_times
 from fenrir_torch.joint import Likelihood, runs_in
@@ -68,6 +69,13 @@ def check_against(
             require_from(
                 run.prior, start_time(run.prior, data.runs.get(name, data).t), times, "predict.times"
             )
+
+
+def sampled_priors(
+    settings: dict[str, Any], likelihood: Likelihood, result: FitResult, states: Sequence[str]
+) -> dict[str, Any]:
+    """Those of the fit, and any that were given on going on from it."""
+    return {**result.distributions(), **build_priors(settings.get("sample_priors"), likelihood, states)}
 
 
 def profiled(setting: Any, likelihood: Likelihood, states: Sequence[str]) -> list[str] | None:

@@ -152,6 +152,8 @@ class Output:
     def _equations(self) -> None:
         if text := equations_of(self.prior):
             self.page.heading("Equations")
+            if self.settings["petab"] is not None and len(self.data.runs) > 1:
+                self.page.paragraph(f"As they are in {next(iter(self.data.runs))}.")
             self.page.listing(text)
 
     def _compared(self) -> Any:
@@ -255,7 +257,7 @@ class Output:
         from fenrir_torch.inference import sample
 
         options = {key: value for key, value in self.settings["sample"].items() if value is not None}
-        priors = self.result.distributions()
+        priors = analyses.sampled_priors(self.settings, self.likelihood, self.result, self.states)
         print("Sampling", flush=True)
         arguments = self.likelihood, *self.data.arguments(), self.result, priors
         samples = sample(*arguments, seed=self.settings["seed"], **options)

@@ -14,6 +14,7 @@ from fenrir_torch.evaluation.limit import squares
 from fenrir_torch.evaluation.solving import solved
 from fenrir_torch.io import PetabProblem, load_petab
 from fenrir_torch.io.fits import results
+from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.settings.columns import as_name
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.plots import conditions
@@ -89,7 +90,8 @@ class PetabOutput(Output):
     data: PetabData
 
     def _name(self) -> tuple[str, str | None]:
-        return Path(self.data.source).stem, None
+        named = self.prior.schema.name if isinstance(self.prior, FilePrior) else ""
+        return named or Path(self.data.source).stem, None
 
     def _save_fit(self) -> None:
         super()._save_fit()

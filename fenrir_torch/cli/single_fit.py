@@ -47,15 +47,19 @@ def run(config: DictConfig, folder: Path) -> None:
 def _go_on(given: dict[str, Any], folder: Path) -> None:
     for word in HydraConfig.get().overrides.task if HydraConfig.initialized() else ():
         key = word.lstrip("+~").partition("=")[0].partition(".")[0]
-        if key not in saved.AFTERWARDS and not (
+        if key not in (*saved.AFTERWARDS, "priors") and not (
             key == "model" and given["model"]["_target_"].split(".")[0] != "fenrir_torch"
         ):
             raise ValueError(
                 f"{word} has no effect on a saved fit, which takes {', '.join(saved.AFTERWARDS[1:])}"
             )
     _check_basics(given)
+    if given["priors"] and given["sample"]["draws"] is None:
+        raise ValueError("a saved fit takes priors only for sample.draws; to find their mode, fit again")
     settings, (likelihood, result, *_), data, states = saved.reopened(given)
-    analyses.check_against(settings, likelihood, data, states, result.priors)
+    settings["sample_priors"] = given["priors"]
+    priors = analyses.sampled_priors(settings, likelihood, result, states)
+    analyses.check_against(settings, likelihood, data, states, priors)
     print(data, flush=True)
     report(settings, folder, likelihood, data, states, result)
 

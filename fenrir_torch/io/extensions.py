@@ -29,7 +29,7 @@ class Selection(FenrirLikelihood):
         return torch.stack([both[index] for index in self.picked], -1)
 
 
-class Course(NamedTuple):
+class Regimen(NamedTuple):
     """Doses of one state that take the place of a model's own."""
 
     times: list[float]
@@ -44,7 +44,7 @@ class Course(NamedTuple):
 class _Additions:
     """Its methods stand in for those of one model, as attributes of that model. Its class stays as it is."""
 
-    courses: Sequence[Course] | None = None
+    courses: Sequence[Regimen] | None = None
 
     def __init__(self, prior: PhysicsPrior) -> None:
         self.prior, self.doses, self.tables = prior, list[Dose](), torch.nn.ModuleDict()
@@ -55,7 +55,7 @@ class _Additions:
         own = own if self.courses is None else [self._following(course, own) for course in self.courses]
         return [*own, *map(self._read, self.doses)]
 
-    def _following(self, course: Course, own: Sequence[Dose]) -> Dose:
+    def _following(self, course: Regimen, own: Sequence[Dose]) -> Dose:
         times, amounts = as_float64(course.times, "times"), as_float64(course.amounts, "amounts")
         if course.pattern is None:
             return Dose(times, amounts, course.state, course.duration or None)
@@ -120,7 +120,7 @@ def add_doses(prior: PhysicsPrior, doses: list[Dose]) -> None:
     _additions(prior, "scheduled_doses").doses = doses
 
 
-def replace_doses(prior: PhysicsPrior, courses: Sequence[Course]) -> None:
+def replace_doses(prior: PhysicsPrior, courses: Sequence[Regimen]) -> None:
     _additions(prior, "scheduled_doses").courses = courses
 
 

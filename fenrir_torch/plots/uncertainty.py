@@ -49,7 +49,7 @@ def plot_pairs(samples: Any, axes: Any = None, *, names: Sequence[str] | None = 
     if not names or not set(names) <= set(draws):
         raise ValueError(f"names must list some of {', '.join(draws)}, got {names!r}")
     count, columns = len(names), [draws[name].ravel() for name in names]
-    names = [samples.posterior.attrs.get(f"name of {name}", name) for name in names]
+    names = [getattr(samples.posterior, "attrs", {}).get(f"name of {name}", name) for name in names]
     grid = np.array(panels(axes, count**2, count, (1.5, 1.35), 5), object).reshape(count, count)
     stats = getattr(samples, "sample_stats", {})
     bad = (

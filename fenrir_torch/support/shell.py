@@ -10,7 +10,7 @@ from typing import Any
 _BARE = re.compile(r"[A-Za-z_%/][\w%/.+-]*", re.ASCII)
 _WORDS = ("true", "false", "null", "inf", "nan")
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_LITERAL = rf"{_STRING}|\[(?:{_STRING}|[^\]])*\]|\{{(?:{_STRING}|[^}}])*\}}|-?\d+(?:\.\d+)?|True|False|NAME"
+_LITERAL = rf"{_STRING}|\[(?:{_STRING}|[^\]])*\]|\{{(?:{_STRING}|[^}}])*\}}|-?\d+(?:\.\d+)?|True|False"
 
 
 def quoted(text: str) -> str:

@@ -53,7 +53,7 @@ def read_cases(path: Path) -> dict[str, Any]:
     """Each with `exact`, its middle result."""
     if not path.is_file():
         sys.exit(f"error: there is no {path}; give --cases a checkout's tests/fixtures/likelihood.json")
-    cases = json.loads(path.read_text())
+    cases = json.loads(path.read_text("utf-8"))
     return {case["name"]: {**case, "exact": case["results"][len(case["results"]) // 2]} for case in cases}
 
 

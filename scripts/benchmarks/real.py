@@ -61,7 +61,7 @@ class RealFit:
     def __init__(self, folder: Path, name: str) -> None:
         import pandas as pd
 
-        cases = json.loads((folder / "reference" / "real_fits.json").read_text())
+        cases = json.loads((folder / "reference" / "real_fits.json").read_text("utf-8"))
         self.name, self.case = name, next(case for case in cases if case["name"] == name)
         frame = pd.read_csv(folder / "data" / self.case["file"])
         for column, value in self.case.get("rows", {}).items():

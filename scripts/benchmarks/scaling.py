@@ -63,7 +63,7 @@ def _long(steps: int) -> tuple[float, float]:
     """Seconds, and this process's peak memory in MB, which only Linux tells apart from its parent's."""
     call = call_of(_predators("compiled", step=0.005), _TIMES * steps / 400, _data(21, 2))
     seconds, status = measure(call, 3).seconds, Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text() if status.exists() else "")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text("utf-8") if status.exists() else "")
     return seconds, int(peak[1]) * 1024 / 1e6 if peak else np.nan
 
 

@@ -8,7 +8,7 @@ from benchmarks import app, gradient
 from benchmarks.gradient import Timing
 from benchmarks.report import markdown_table
 
-CASES = json.loads((Path(__file__).parents[1] / "fixtures" / "likelihood.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "fixtures" / "likelihood.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize("name", gradient.SYSTEMS)

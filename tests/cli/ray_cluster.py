@@ -22,7 +22,7 @@ threading.Thread(target=sink.serve_forever, daemon=True).start()
 
 with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
     # A head that has no cluster config asks the clouds' metadata services where it is.
-    Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n", "utf-8")
     os.environ |= {
         "HOME": home,
         "RAY_TMPDIR": home,

@@ -33,7 +33,7 @@ def decay(tmp_path):
     u = 3 * np.exp(-0.7 * t) + 0.01 * (-1.0) ** np.arange(21)
     # Mathtext would fail on these names.
     np.savetxt(tmp_path / "decay.csv", np.c_[t, u], delimiter=",", header=r"$\t$,$\cost_{$", comments="")
-    (tmp_path / "decay_model.py").write_text(OWN_MODEL)
+    (tmp_path / "decay_model.py").write_text(OWN_MODEL, "utf-8")
 
 
 def load(folder):
@@ -53,6 +53,7 @@ def test_without_arguments_it_recovers_lotka_volterra(train, tmp_path):
         "fit.png",
         "parameters.csv",
         "report.html",
+        "residuals.csv",
         "result.json",
     ]
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
@@ -68,7 +69,7 @@ def test_without_arguments_it_recovers_lotka_volterra(train, tmp_path):
 
 
 def test_the_lynx_data_reach_their_optimum_from_generic_starts(train, tmp_path, shared_data):
-    (tmp_path / "lynx.csv").symlink_to(shared_data("lynx_hare.csv"))
+    (tmp_path / "lynx.csv").write_bytes(shared_data("lynx_hare.csv").read_bytes())
     train("experiment=own_data model=lotka_volterra data.path=lynx.csv data.columns=[hare,lynx] output=fit")
     result = load(tmp_path / "fit")
 
@@ -178,7 +179,7 @@ def test_a_fit_that_did_not_converge_says_so(train, tmp_path, decay, monkeypatch
     ],
 )
 def test_a_mistake_is_one_line_and_leaves_nothing_behind(train, tmp_path, overrides, message):
-    (tmp_path / "data.csv").write_text("t,a,b\n1,2,3\n2,3,4\n")
+    (tmp_path / "data.csv").write_text("t,a,b\n1,2,3\n2,3,4\n", "utf-8")
     status, _, err = train(overrides)
     assert status == 1
     assert err.startswith("error: ")

@@ -64,7 +64,7 @@ def fitted(train, tmp_path):
 @pytest.fixture
 def prepared(train):
     def run(table, overrides):
-        Path("data.csv").write_text(table)
+        Path("data.csv").write_text(table, "utf-8")
         words = ["experiment=own_data", "data.path=data.csv", *overrides.split()]
         with initialize_config_module("fenrir_torch.configs", version_base="1.3"):
             return prepare(OmegaConf.to_container(compose("config", words), resolve=True))[:2]
@@ -75,7 +75,7 @@ def prepared(train):
 @pytest.fixture
 def reference(shared_data, tmp_path):
     for name in ("as_found/Theoph.csv", "as_found/hudson-bay-lynx-hare.csv", "lynx_hare.csv"):
-        (tmp_path / Path(name).name).symlink_to(shared_data(name))
+        (tmp_path / Path(name).name).write_bytes(shared_data(name).read_bytes())
     fits = json.loads((shared_data("theoph.csv").parents[1] / "reference/real_fits.json").read_bytes())
     return {fit["name"]: fit for fit in fits}
 
@@ -172,8 +172,8 @@ def test_constants_fix_initial_values(prepared):
 
 
 def test_a_class_keeps_its_observables_and_doses_beside_added_ones(prepared):
-    Path("decay_model.py").write_text(SCALED)
-    Path("rate.csv").write_text("t,k\n0,0\n2,1\n")
+    Path("decay_model.py").write_text(SCALED, "utf-8")
+    Path("rate.csv").write_text("t,k\n0,0\n2,1\n", "utf-8")
     likelihood, data = prepared(
         "t,x,Signal\n0,1,2\n3,1,2\n",
         "model=custom model._target_=decay_model.Scaled doses={time:0,every:2,count:2,amount:3} "

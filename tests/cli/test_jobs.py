@@ -69,7 +69,7 @@ def test_starts_give_one_fit_however_they_are_shared(passing, monkeypatch):
     assert {k for optimum in early["optima"] for k in optimum["starts"]} == {0, 2, 4, 5}
     assert "missing" in early["notes"][-1]
 
-    next(Path("parts/jobs").glob("start_4-*")).write_text('{"fingerp')
+    next(Path("parts/jobs").glob("start_4-*")).write_text('{"fingerp', "utf-8")
     assert "has its 6 tasks, 3 of them new" in passing(f"{STARTS} shard=0 output=parts")
     monkeypatch.chdir("whole")
     assert "of 6 starts ended here" in passing("experiment=gather output=../parts")
@@ -114,11 +114,11 @@ def test_a_failed_start_is_named_and_costs_no_other(passing, monkeypatch):
 
 
 def test_jobs_of_other_settings_or_data_are_not_mixed(train, passing):
-    Path("data.csv").write_text("t,y\n0,1\n1,2.3\n2,4.6\n3,6.8\n4,8.7\n5,9.4\n")
+    Path("data.csv").write_text("t,y\n0,1\n1,2.3\n2,4.6\n3,6.8\n4,8.7\n5,9.4\n", "utf-8")
     command = f"{STARTS} data.path=data.csv shards=6 shard=0 output=fit"
     passing(command)
     assert "were run with other seed" in train(f"{command} seed=1")[2]
-    Path("data.csv").write_text("t,y\n0,1\n1,2.3\n2,4.6\n3,6.8\n4,8.7\n5,9.9\n")
+    Path("data.csv").write_text("t,y\n0,1\n1,2.3\n2,4.6\n3,6.8\n4,8.7\n5,9.9\n", "utf-8")
     assert "were run with other file contents" in train("experiment=gather output=fit")[2]
 
 

@@ -1,6 +1,7 @@
 """Real launches. Each job is a new process, so they do as little as will show that a launcher works."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 COMMAND = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "train.py")]
 FIT = "experiment=starts model=logistic model._target_=fragile.Logistic data.path=data.csv starts=6"
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and a shell")
 FRAGILE = """
 import os, signal
 from pathlib import Path
@@ -31,8 +33,8 @@ if Path("kill").exists():
 @pytest.fixture
 def agrees_with_one_process(train):
     """The data and the model are in the working directory, which a worker must therefore share."""
-    Path("data.csv").write_text("t,y\n0,1\n1,2.3\n2,4.6\n3,6.8\n4,8.7\n5,9.4\n6,9.9\n")
-    Path("fragile.py").write_text(FRAGILE)
+    Path("data.csv").write_text("t,y\n0,1\n1,2.3\n2,4.6\n3,6.8\n4,8.7\n5,9.4\n6,9.9\n", "utf-8")
+    Path("fragile.py").write_text(FRAGILE, "utf-8")
     assert train(f"{FIT} output=whole")[0] == 0  # it also compiles the kernels for the jobs
 
     def check():
@@ -67,12 +69,12 @@ def test_a_job_killed_under_submitit_loses_one_start_and_joblib_does_the_rest(tr
 def test_the_slurm_config_makes_one_array_of_single_core_jobs(tmp_path, monkeypatch):
     # There is no Slurm here: these stand-ins keep the script that was submitted, and refuse it.
     for name, body in {"sbatch": 'cp "$1" submitted.sh; exit 1', "srun": "exit 1"}.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n", "utf-8")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     monkeypatch.chdir(tmp_path)
     assert launch("slurm").returncode == 1
-    script = Path("submitted.sh").read_text()
+    script = Path("submitted.sh").read_text("utf-8")
     assert all(f"#SBATCH --{x}" in script for x in ("array=0-1", "cpus-per-task=1", "time=240"))
 
 

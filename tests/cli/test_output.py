@@ -50,7 +50,7 @@ def test_profiles_predictions_and_a_self_contained_report(growth):
     assert "&lt;script&gt;" in page
     assert [source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == [
         "data:image/png;base64,"
-    ] * 4
+    ] * 5
 
 
 def test_priors_and_sampling(growth, undrawn):

@@ -18,12 +18,13 @@ MODELS = {
     "pendulum": models.Pendulum,
 }
 OWN = "experiment=own_data data.path=data.csv"
+pytestmark = pytest.mark.filterwarnings("ignore:These columns of data.csv hold numbers")
 
 
 @pytest.fixture
 def prepare(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "data.csv").write_text("day,lynx,NO,zero\n2,6,47,1\n1,4,NA,0\n3,9,70,200\n")
+    (tmp_path / "data.csv").write_text("day,lynx,NO,zero\n2,6,47,1\n1,4,NA,0\n3,9,70,200\n", "utf-8")
 
     def prepared(overrides):
         with initialize_config_module("fenrir_torch.configs", version_base="1.3"):

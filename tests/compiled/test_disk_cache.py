@@ -32,7 +32,7 @@ print("compiled" if triple.stats.cache_misses else "loaded")
 @pytest.fixture
 def children(tmp_path):
     """Runs so many at the same moment, after `meanwhile`, and returns what each had to do."""
-    (tmp_path / "child.py").write_text(CHILD)
+    (tmp_path / "child.py").write_text(CHILD, "utf-8")
 
     def run(count=1, meanwhile=lambda: None):
         env = os.environ | {

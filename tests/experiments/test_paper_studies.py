@@ -127,5 +127,7 @@ def test_a_mistake_is_one_line_and_leaves_no_folder(override, message, tmp_path,
 def test_a_baseline_can_make_a_single_fit(method, tmp_path):
     config = configured("model=logistic", f"method={method}")
     locate(config.experiment._target_, "experiment")(config, tmp_path)
-    assert json.loads((tmp_path / "result.json").read_text())["parameters"]["r"] == pytest.approx(3, rel=0.2)
+    assert json.loads((tmp_path / "result.json").read_text("utf-8"))["parameters"]["r"] == pytest.approx(
+        3, rel=0.2
+    )
     assert pictures(tmp_path) == {"fit"}

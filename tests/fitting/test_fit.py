@@ -3,7 +3,6 @@
 import copy
 import json
 import math
-import os
 import signal
 
 import numpy as np
@@ -256,7 +255,7 @@ def test_ctrl_c_leaves_finite_values_and_the_signal_handler(request):
         def vector_field(self, t, y):
             self.calls += 1
             if self.calls == 12:
-                os.kill(os.getpid(), signal.SIGINT)
+                signal.raise_signal(signal.SIGINT)
             return super().vector_field(t, y)
 
     prior, handler = Interrupted(Param(1.0, lower=0)), signal.getsignal(signal.SIGINT)

@@ -148,7 +148,7 @@ def test_the_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match=f"differs in its {what}"):
             fit(likelihood, TIMES, data, checkpoint=path, **options)
     assert path.read_bytes() == before
-    path.write_text("my notes")
+    path.write_text("my notes", "utf-8")
     with pytest.raises(ValueError, match="not JSON"):
         fit(growth(), TIMES, DATA, checkpoint=path)
 

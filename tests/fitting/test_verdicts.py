@@ -19,7 +19,7 @@ NIST = "Misra1a Misra1b BoxBOD Rat42 Lanczos1 Lanczos3 MGH17 DanWood Eckerle4 Ch
 @pytest.mark.parametrize("start", ["start1", "start2"])
 @pytest.mark.parametrize("name", [*NIST.split(), "Eckerle4_log"])
 def test_nists_certified_values(shared_data, name, start):
-    case = json.loads((shared_data("nist").parents[1] / "reference/nist.json").read_text())[name]
+    case = json.loads((shared_data("nist").parents[1] / "reference/nist.json").read_text("utf-8"))[name]
     u, t = np.loadtxt(shared_data(case["file"]), skiprows=60).T
     model = {
         "equations": {f"{state}'": slope for state, slope in case["equations"].items()},

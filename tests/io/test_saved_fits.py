@@ -157,7 +157,7 @@ def test_another_model_is_refused_and_left_unchanged(saved, build, message):
     ],
 )
 def test_a_damaged_or_newer_file_is_named_as_such(saved, tmp_path, spoil, message):
-    (tmp_path / "f.json").write_text(spoil(saved[0].read_text()))
+    (tmp_path / "f.json").write_text(spoil(saved[0].read_text("utf-8")), "utf-8")
     with pytest.raises(ValueError, match=message):
         load_fit(tmp_path / "f.json", own())
 
@@ -171,14 +171,14 @@ def test_a_copy_in_another_layout_still_opens(saved, tmp_path, encoding):
 
 def test_nothing_is_overwritten_unasked_or_saved_with_the_wrong_model_or_data(saved, tmp_path):
     _, likelihood, result, t, u = saved
-    (tmp_path / "f.json").write_text("earlier")
+    (tmp_path / "f.json").write_text("earlier", "utf-8")
     with pytest.raises(FileExistsError, match="overwrite=True"):
         save_fit(tmp_path / "f.json", likelihood, result, t, u)
     with pytest.raises(ValueError, match="but the result has"):
         save_fit(tmp_path / "f.json", own(), result, t, u, overwrite=True)
     with pytest.raises(ValueError, match="not the data"):
         save_fit(tmp_path / "f.json", likelihood, result, t, 2 * u, overwrite=True)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["earlier"]
     save_fit(tmp_path / "f.json", likelihood, result, t, u, overwrite=True)
 
 

@@ -18,7 +18,7 @@ def test_names_stay_text_in_a_spreadsheet_and_numbers_stay_numbers(tmp_path):
 
 def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(tmp_path):
     path = tmp_path / "result.json"
-    path.write_text("earlier")
+    path.write_text("earlier", "utf-8")
 
     def write(file):
         file.write(b"half")
@@ -26,7 +26,7 @@ def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(tmp_path):
 
     with pytest.raises(OSError, match="disk full"):
         results.write_atomically(path, write)
-    assert path.read_text() == "earlier"
+    assert path.read_text("utf-8") == "earlier"
     assert list(tmp_path.iterdir()) == [path]
 
 

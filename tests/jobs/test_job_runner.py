@@ -66,13 +66,13 @@ def test_a_line_cut_short_is_run_again(run, tmp_path):
     path = tmp_path / "runs.csv"
     path.write_bytes(path.read_bytes()[:-12])
     assert run(draws(3))["value"].equals(whole["value"])
-    assert len(path.read_text().splitlines()) == 4
+    assert len(path.read_text("utf-8").splitlines()) == 4
 
 
 def test_fewer_jobs_give_only_their_rows_and_lose_none(run, tmp_path):
     run(draws(3))
     assert list(run(draws(2))["run"]) == [0, 1]
-    assert len((tmp_path / "runs.csv").read_text().splitlines()) == 4
+    assert len((tmp_path / "runs.csv").read_text("utf-8").splitlines()) == 4
 
 
 def test_workers_give_the_same_rows_on_one_thread_and_outlive_a_crash(run, tmp_path):
@@ -129,7 +129,7 @@ if __name__ == "__main__":
 
 
 def test_workers_end_with_a_parent_that_is_killed(tmp_path):
-    (script := tmp_path / "endless.py").write_text(ENDLESS)
+    (script := tmp_path / "endless.py").write_text(ENDLESS, "utf-8")
     parent = subprocess.Popen([sys.executable, script, tmp_path / "runs.csv"], stdout=subprocess.PIPE)
     assert b"begun" in parent.stdout.readline()
     parent.kill()

@@ -75,7 +75,7 @@ class _Builder:
         if doses:
             extensions.add_doses(prior, [Dose(*dose) for dose in self.decoded(doses)])
         if courses is not None:
-            extensions.replace_doses(prior, [extensions.Course(*course) for course in courses])
+            extensions.replace_doses(prior, [extensions.Regimen(*course) for course in courses])
         for name, table in inputs["mapping"].items():
             extensions.drive(prior, _settable(prior, name), self.decoded(table))
         likelihood = (extensions.Selection if "picked" in saved["likelihood"] else FenrirLikelihood)(prior)

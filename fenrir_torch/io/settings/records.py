@@ -10,7 +10,7 @@ from torch import Tensor
 from fenrir_torch.errors import DataWarning, warn
 from fenrir_torch.events import Dose, dose_times, state_index
 from fenrir_torch.io import extensions
-from fenrir_torch.io.extensions import Course
+from fenrir_torch.io.extensions import Regimen
 from fenrir_torch.io.model_files.expressions import nearest
 from fenrir_torch.io.model_files.file_prior import FilePrior
 from fenrir_torch.io.settings import attributes
@@ -61,7 +61,7 @@ class Recorded:
         courses = []
         for (state, duration), alike in groupby(sorted(doses, key=kind), kind):
             times, amounts, *_ = map(list, zip(*alike, strict=True))
-            courses.append(Course(times, amounts, state, duration, *self._patterns[state]))
+            courses.append(Regimen(times, amounts, state, duration, *self._patterns[state]))
         extensions.replace_doses(prior, courses)
 
 
@@ -94,7 +94,7 @@ def _states(
 
 
 def _pattern(prior: PhysicsPrior, own: Sequence[int], state: str) -> tuple[int | None, str | None, bool]:
-    """See `Course`, given the model's own doses of a state."""
+    """See `Regimen`, given the model's own doses of a state."""
     doses, schema = (
         [_own_doses(prior)[k] for k in own],
         prior.schema if isinstance(prior, FilePrior) else None,

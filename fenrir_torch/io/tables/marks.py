@@ -18,7 +18,7 @@ _ABOVE = re.compile(r"(>=?|≥|above|over) ?(the )?(u?lo[dq]|limit)|alq|aql|ovrf
 _LIMITS = {-1: ("lloq", "loq", "lod", "llod"), 1: ("uloq",)}
 
 
-class Measured(NamedTuple):
+class Marked(NamedTuple):
     """One column. A censored value is its limit."""
 
     values: np.ndarray
@@ -51,7 +51,7 @@ class Marks:
             self._sides[column] = np.array(sides, float)
         self.cells, self._errors = replace(cells, frame=frame), replace(cells, frame=errors)
 
-    def read(self, numbers: Numbers, columns: Sequence[int], limit: Any, flags: np.ndarray) -> list[Measured]:
+    def read(self, numbers: Numbers, columns: Sequence[int], limit: Any, flags: np.ndarray) -> list[Marked]:
         """The replicates of one quantity. `flags` are the sides that another column gives."""
         sides = np.array([np.where(self._sides[k] == 0, flags, self._sides[k]) for k in columns])
         values, name = np.array([numbers.read(k) for k in columns]), self.cells.names[columns[0]]
@@ -66,7 +66,7 @@ class Marks:
             if count := int((sides == side).sum()):
                 self.cells.report.notes.append(f"{count} value(s) of {name!r} are censored: {word} a limit")
         errors = (replace(numbers, cells=self._errors).read(k) for k in columns)
-        return [Measured(*own) for own in zip(values, sides, errors, strict=True)]
+        return [Marked(*own) for own in zip(values, sides, errors, strict=True)]
 
     def _limits(self, numbers: Numbers, side: int, given: Any, stated: np.ndarray, name: str) -> Any:
         """The one that was given; or else those in a column for them; or the only one among the values."""

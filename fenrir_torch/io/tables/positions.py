@@ -94,7 +94,8 @@ def find_positions(cells: Cells, request: Request, missing: Missing) -> tuple[Ce
     numeric = replicates.unused_numbers(cells, used, missing)
     if variable is not None:
         if len(values) > 1 or values == [[variable]]:
-            raise cells.report.error(f"pass value=NAME, the column with the values; found {listed(names)}")
+            choices = " or ".join(f"value={name!r}" for name in names[:6]) or "there is none"
+            raise cells.report.error(f"say which column has the values: {choices}")
         if any(len(several(own)) > 1 for own in request.columns):
             raise ValueError("in a long table, give replicates the same name in the variable's column")
         cells, names = reshaping.keep_variables(cells, variable, request.columns)

@@ -75,7 +75,7 @@ def find_time(cells: Cells, taken: Collection[int], values: Collection[int], gro
     if doubt := _doubt(cells, free[0], groups):
         raise cells.report.error(
             f"no column is named like a time, and the first, {names[free[0]]!r}, {doubt}; "
-            f"pass time=NAME with one of {listed([names[column] for column in free])}"
+            f"choose with {' or '.join(f'time={names[column]!r}' for column in free[:6])}"
         )
     cells.report.notes.append(f"took the first column, {names[free[0]]!r}, as the time; time names another")
     return free[0]
