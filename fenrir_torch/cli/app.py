@@ -85,13 +85,14 @@ def _check_together(words: Sequence[str]) -> None:
 @contextmanager
 def _help_unchecked() -> Iterator[None]:
     """From Python 3.14, argparse refuses the help that Hydra 1.3 works out only when it is shown."""
-    if (check := vars(argparse.ArgumentParser).get("_check_help")) is not None:
-        setattr(argparse.ArgumentParser, "_check_help", lambda *_: None)  # noqa: B010
+    parser: Any = argparse.ArgumentParser
+    if shadowed := hasattr(parser, name := "_check_help") and name not in vars(parser):
+        setattr(parser, name, lambda *_: None)
     try:
         yield
     finally:
-        if check is not None:
-            setattr(argparse.ArgumentParser, "_check_help", check)  # noqa: B010
+        if shadowed:
+            delattr(parser, name)
 
 
 @hydra.main(config_path="pkg://fenrir_torch.configs", config_name="config", version_base="1.3")
