@@ -1,6 +1,7 @@
 """What the command can do after the fit: profiles, predictions and samples."""
 
 import importlib.util
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ from fenrir_torch.evaluation.variables import named_quantities
 from fenrir_torch.events import Input
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.io import extensions
-from fenrir_torch.io.model_files.expressions import Expression, parse, variables
+from fenrir_torch.io.model_files.expressions import Expression, Step, parse, variables
 from fenrir_torch.io.model_files.operations import evaluate
 from fenrir_torch.io.settings import attributes
 from fenrir_torch.io.settings.observations import Dataset
@@ -98,6 +99,8 @@ def formulas(setting: Any, likelihood: Likelihood) -> dict[str, Callable[[Any], 
             expression = parse(str(text), ())
         except ValueError as error:
             raise ValueError(f"in derived.{name}, {error}") from None
+        if "pi" not in attributes.names(prior):
+            expression = tuple(Step(number=math.pi) if own == Step("pi") else own for own in expression)
         for used in variables(expression):
             attributes.require(prior, used, f"derived.{name}")
             if isinstance(extensions.quantity(prior, used), Input):

@@ -11,6 +11,7 @@ from fenrir_torch.cli import single_fit
 from fenrir_torch.cli.tables import with_dates
 from fenrir_torch.evaluation.columns import changes_of
 from fenrir_torch.evaluation.names import shown_states
+from fenrir_torch.events import dose_times
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.preparation import prepare, without_data
@@ -48,6 +49,11 @@ def _panels(likelihood: FenrirLikelihood, data: Dataset, states: tuple[str, ...]
     t0, t = start_time(likelihood.prior, data.t), np.unique(data.t[data.t < np.inf])
     likelihood.prior.t0 = t0
     fine = np.union1d(t, np.linspace(t0, t.max(initial=t0), _POINTS))
+    dosed = np.concatenate(
+        [[], *(dose_times(x).numpy(force=True) for x in likelihood.prior.scheduled_doses())]
+    )
+    dosed = dosed[(t0 < dosed) & (dosed <= fine[-1])]
+    fine = np.union1d(fine, np.r_[dosed, dosed - 1e-6 * (dosed - t0)])
     path, seen = _solved(likelihood, fine)
     own = (t, _solved(likelihood, t)[1]) if changes_of(likelihood).any() else (fine, seen)
     points = [(data.t, column) if np.isfinite(column).any() else None for column in data.u.T]

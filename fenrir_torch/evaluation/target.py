@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from fenrir_torch.compiled.tracing.recording import Unsupported
 from fenrir_torch.errors import StartError
 from fenrir_torch.evaluation.columns import UNFITTED
-from fenrir_torch.evaluation.priors import Priors, PriorsByName
+from fenrir_torch.evaluation.names import readable_labels
+from fenrir_torch.evaluation.priors import Priors, PriorsByName, check_priors
 from fenrir_torch.evaluation.run import Run
 from fenrir_torch.evaluation.setting import Setting
 from fenrir_torch.evaluation.terms import Eager, Overridden, Term
@@ -103,7 +104,7 @@ class Target:
         )  # type: ignore[list-item]
         if self.strays:
             self.variables.allow_zero()
-        self.priors = Priors(priors, self.variables) if priors else None
+        self.priors = Priors(_by_label(priors, runs), self.variables) if priors else None
         if self.priors is not None:
             self.variables.restrict(
                 self.priors.lower, self.priors.upper, self.priors.inside(self.variables.start)
@@ -185,3 +186,15 @@ class Target:
         except (StartError, torch.linalg.LinAlgError):  # it may be traced at another point
             return eager
         return self._terms[key]
+
+
+def _by_label(priors: PriorsByName, runs: Sequence[Run]) -> PriorsByName:
+    """A key may be the name that people read, such as `y0[prey]`."""
+    check_priors(priors)
+    if not any("[" in str(key) for key in priors):
+        return priors
+    names = readable_labels({run.name: run.likelihood for run in runs}, {run.name: run.t0 for run in runs})
+    labels = {name: label for label, name in names.items()}
+    if len(found := {labels.get(key, key): prior for key, prior in priors.items()}) < len(priors):
+        raise ValueError("priors names one estimate twice, by its label and by its name")
+    return found

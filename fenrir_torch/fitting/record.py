@@ -128,6 +128,9 @@ class ByLabel(dict[str, T]):
             raise KeyError(name)
         return self[self._labels[name]]
 
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name if name in self else self._labels.get(name, name), default)
+
 
 @dataclass(frozen=True)
 class Series:

@@ -1,4 +1,4 @@
-"""Dates along an axis whose numbers are the model's times."""
+"""The marks along an axis of the model's times: numbers or dates."""
 
 from typing import TYPE_CHECKING
 
@@ -8,7 +8,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def show_dates(axes: "Axes", calendar: Calendar) -> None:
+def mark_times(axes: "Axes", calendar: Calendar | None) -> None:
+    from matplotlib.ticker import AutoLocator
+
+    if calendar is not None:
+        _show_dates(axes, calendar)
+    elif isinstance(locator := axes.xaxis.get_major_locator(), AutoLocator):
+        locator.set_params(steps=[1, 2, 5, 10])  # so that years are whole
+
+
+def _show_dates(axes: "Axes", calendar: Calendar) -> None:
     from matplotlib import dates
 
     low, high = axes.get_xlim()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fenrir_torch.plots.axis import show_dates
+from fenrir_torch.plots.axis import mark_times
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels
 from fenrir_torch.support.calendar import Calendar
 
@@ -38,7 +38,6 @@ def plot_course(
         own.set_ylabel(as_label(panel.name), **PLAIN)
         if panel.run:
             own.set_title(as_label(f"run {panel.run}"), fontsize="medium", **PLAIN)
-        if calendar := Calendar.of(time_origin):
-            show_dates(own, calendar)
+        mark_times(own, Calendar.of(time_origin))
     legend(axes, drawn)
     return drawn

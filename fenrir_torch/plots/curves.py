@@ -21,7 +21,7 @@ from fenrir_torch.inference.misses import of_run
 from fenrir_torch.inference.prediction import predictions
 from fenrir_torch.joint import Likelihood, data_in, runs_in
 from fenrir_torch.noise import FAMILIES
-from fenrir_torch.plots.axis import show_dates
+from fenrir_torch.plots.axis import mark_times
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
 from fenrir_torch.support.calendar import Calendar
 from fenrir_torch.support.checks import as_number
@@ -95,8 +95,7 @@ def plot_residuals(
 
 def _finished(axes: Any, drawn: list["Axes"], time_origin: Mapping[str, str] | None) -> list["Axes"]:
     for own in drawn:
-        if (calendar := Calendar.of(time_origin)) and own.get_xscale() == "linear" and own.lines:
-            show_dates(own, calendar)
+        mark_times(own, (calendar := Calendar.of(time_origin)) and own.get_xscale() == "linear" and own.lines)
     legend(axes, drawn)
     return drawn
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from fenrir_torch.fitting.result import FitResult
-from fenrir_torch.plots.axis import show_dates
+from fenrir_torch.plots.axis import mark_times
 from fenrir_torch.plots.layout import PLAIN, as_label, legend, panels, remark
 from fenrir_torch.support.calendar import Calendar
 
@@ -27,7 +27,6 @@ def plot_missing_term(
         own.plot(term.times, term.values, ".-", markersize=3, linewidth=1.2, label=label)
     own.set_xlabel(as_label(time, 50), **PLAIN)
     own.set_ylabel(as_label(f"missing from the rate of {best.name}"), **PLAIN)
-    if calendar := Calendar.of(time_origin):
-        show_dates(own, calendar)
+    mark_times(own, Calendar.of(time_origin))
     legend(axes, drawn)
     return drawn

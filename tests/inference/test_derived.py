@@ -67,3 +67,11 @@ def test_names_and_derived_quantities_are_saved(tmp_path):
         assert again.estimates["y0[y]"] == again.estimates["y0[0]"]
         assert again.intervals()["y0[y]"] == result.intervals()["y0[0]"]
         assert "y0[y]" in str(again)
+
+
+def test_a_prior_may_go_by_the_name():
+    prior = torch.distributions.Normal(0.5, 0.001)
+    result = fit(
+        FenrirLikelihood(models.Logistic()), T, 8 / (1 + 19 * np.exp(-T)) + U / 20, priors={"y0[y]": prior}
+    )
+    assert result.estimates.get("y0[y]") == pytest.approx(0.5, abs=0.002)
