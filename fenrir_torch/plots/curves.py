@@ -95,7 +95,8 @@ def plot_residuals(
 
 def _finished(axes: Any, drawn: list["Axes"], time_origin: Mapping[str, str] | None) -> list["Axes"]:
     for own in drawn:
-        mark_times(own, (calendar := Calendar.of(time_origin)) and own.get_xscale() == "linear" and own.lines)
+        if own.get_xscale() == "linear" and own.lines:
+            mark_times(own, Calendar.of(time_origin))
     legend(axes, drawn)
     return drawn
 
