@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from fenrir_torch.io import read_table
+
 DECAY = (
     "equations:\n  y': -k*y\ninitial:\n  y: {start: 5, lower: 0}\nparameters:\n  k: {start: 1, lower: 0}\n"
 )
@@ -272,3 +274,16 @@ def test_tables_that_once_went_wrong(train, tmp_path, shared_data, name):
         train, tmp_path, [model.replace("file=", "file=given/"), f"data.path=given/{name}"], choice
     )
     assert {key: result["parameters"][key] for key in expected} == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (lines("time,y,,", "first day,,,", "0,1,2,3", "1,2,3,4"), "skip=.2"),
+        (lines("TIME,AMT,DV", "inf,100,.", "1,0,3", "2,0,2"), "a dose needs a finite time"),
+    ],
+)
+def test_a_row_that_cannot_be_read_is_named(tmp_path, table, message):
+    (tmp_path / "t.csv").write_text(table, "utf-8")
+    with pytest.raises(ValueError, match=f"line 2.*{message}"):
+        read_table(tmp_path / "t.csv")

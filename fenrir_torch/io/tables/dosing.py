@@ -115,6 +115,8 @@ class Records:
             lines[dosing], t[dosing], *items, strict=True
         ):
             self._check(line, amount, rate, duration, every, more, len(found))
+            if first == np.inf:
+                raise self.written.error("a dose needs a finite time", line, self.columns["time"])
             place = text(self.written.frame.at[line, self.columns["cmt"]]) if "cmt" in self.columns else ""
             for k in range(int(more) + 1):
                 there = watched & (np.abs(t - (time := first + k * every)) < 1e-6 * shift)

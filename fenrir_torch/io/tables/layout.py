@@ -135,9 +135,9 @@ def _is_units(row: Row, names: Row) -> bool:
 
 def _is_under_names(row: Row, above: Row) -> bool:
     """Whether a row without numbers, such as `pre-dose,<LOD`, is data rather than the header."""
-    if len(_filled(above)) < len(row.cells) or len(above.cells) != len(row.cells):
-        return False
     timed = any(map(kinds.is_time_name, above.cells)) and not any(map(kinds.is_time_name, row.cells))
+    if len(_filled(above)) < len(row.cells) or len(above.cells) != len(row.cells):
+        return timed and _filled(row) == row.cells[:1] and len(_filled(above)) > 1  # under replicates' names
     return timed or any(re.match(r"[<>~]|[+-]?\d", text(cell)) for cell in row.cells[:1])
 
 
