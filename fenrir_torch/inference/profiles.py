@@ -144,7 +144,9 @@ class _Profiler:
             return width
         power = self.corrections.power(label)
         if self.result.objective == KALMAN and self.corrections.is_variance(label):
-            return float(intervals.quantiles(math.inf, self.level))
+            # The estimate is too low by so many of its errors, which moves the root as much.
+            bias = min(max((factor - 1) * value / (power * error), -1.0), 1.0) if error > 0 else 0.0
+            return max(float(intervals.quantiles(math.inf, self.level)) + sign * bias, 0.1)
         if self.corrections.is_variance(label) and 3 * power * error < 2 * value:
             ratio = (self.corrections.interval(label, self.level)[sign > 0] / value) ** power
             if 0 < ratio < math.inf:
