@@ -12,7 +12,7 @@ MOST_LYNX_FITS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--shared", type=Path, default=Path("../shared"), help="with data/ and reference/")
+    parser.add_argument("--real", type=Path, default=Path("../shared"), help="with data/ and reference/")
     parser.add_argument("--trials", type=int, default=30, choices=range(1, 31), metavar="1 to 30")
     parser.add_argument("--seed", type=int, default=0)
 
@@ -23,9 +23,9 @@ def run(arguments: argparse.Namespace) -> int:
     from benchmarks.real import RealFit
     from fenrir_torch import fit
 
-    random, lynx, rows = np.random.default_rng(arguments.seed), RealFit(arguments.shared, "lynx_hare"), []
+    random, lynx, rows = np.random.default_rng(arguments.seed), RealFit(arguments.real, "lynx_hare"), []
     for index in (0, *range(arguments.trials)):  # the first pair loads the kernels
-        ours, other = fit(*house(arguments.shared / "data/armadillo.csv", random)), lynx.trial(random, index)
+        ours, other = fit(*house(arguments.real / "data/armadillo.csv", random)), lynx.trial(random, index)
         rows.append((ours.nll, ours.seconds, fit(other.likelihood, other.t, other.u).seconds))
     nll, seconds, usual = np.array(rows[1:]).T
     reached, ratios = int((np.abs(nll - NLL) < SAME).sum()), seconds / np.median(usual)
