@@ -287,3 +287,10 @@ def test_a_row_that_cannot_be_read_is_named(tmp_path, table, message):
     (tmp_path / "t.csv").write_text(table, "utf-8")
     with pytest.raises(ValueError, match=f"line 2.*{message}"):
         read_table(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(("where", "lost"), [("EVID:0", True), ("ID:2", False)])
+def test_a_filter_that_drops_doses_gets_a_warning(fitted, where, lost):
+    model = BOLUS + "doses: [{state: A, time: 0, amount: 100}]\nt0: 0"
+    result = fitted(model, RECORDS["rows for each dose"], f"data.where={{{where}}}", "max_starts=1")
+    assert ("leaves out 4 row(s) with doses" in result["warnings"]) == lost

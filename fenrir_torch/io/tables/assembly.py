@@ -7,6 +7,7 @@ import numpy as np
 
 from fenrir_torch.io.tables import Given, Table, dates, replicates, reshaping, roles
 from fenrir_torch.io.tables.cells import Cells, listed, shown, to_cell
+from fenrir_torch.io.tables.dosing import warn_of_lost_doses
 from fenrir_torch.io.tables.marks import Marks
 from fenrir_torch.io.tables.numerals import Missing, Numbers, choose_decimal, parse
 from fenrir_torch.io.tables.options import Options
@@ -24,7 +25,8 @@ class _Rows(NamedTuple):
 
 def assemble(cells: Cells, request: Request, options: Options) -> Table:
     missing, report = Missing(options), cells.report
-    cells, plan = find_positions(roles.keep_rows(cells, request.where), request, missing)
+    warn_of_lost_doses(cells, kept := roles.keep_rows(cells, request.where), missing)
+    cells, plan = find_positions(kept, request, missing)
     cells = (marks := Marks(_timed_rows(cells, plan, missing), plan.measured, missing)).cells
     runs = (
         np.full(len(cells.frame), "", object)

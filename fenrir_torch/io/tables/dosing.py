@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fenrir_torch.errors import DataWarning, warn
 from fenrir_torch.io.tables import Given
 from fenrir_torch.io.tables.cells import Cells, fold, text
 from fenrir_torch.io.tables.numerals import Missing, Numbers, parse
@@ -155,3 +156,20 @@ class Records:
         ):
             if wrong:
                 raise self.written.error(message, line, self.columns[item])
+
+
+def warn_of_lost_doses(whole: Cells, kept: Cells, missing: Missing) -> None:
+    """Where rows were chosen, so that a subject has lost a dose that came before a row that it still has."""
+    if len(kept.frame) == len(whole.frame) or (records := Records.among(whole, missing)) is None:
+        return
+    subject = records.columns.get("id")
+    owners = {
+        line: "" if subject is None else text(whole.frame.at[line, subject]) for line in whole.frame.index
+    }
+    last = {owners[line]: line for line in kept.frame.index}
+    if lost := [line for line in records.dosing - {*kept.frame.index} if line < last.get(owners[line], line)]:
+        warn(
+            f"where leaves out {len(lost)} row(s) with doses, so the model does not get those. Dosing records "
+            "need no filter, and columns chooses among the things that were measured.",
+            DataWarning,
+        )
