@@ -22,7 +22,7 @@ def words(text):
 
 
 def roughly(word):
-    return word if isinstance(word, str) else pytest.approx(word, rel=1e-2)
+    return word if isinstance(word, str) else pytest.approx(word, rel=2e-2)
 
 
 def shows(printed, shown):

@@ -153,7 +153,7 @@ class Output:
         if text := equations_of(self.prior):
             self.page.heading("Equations")
             if self.settings["petab"] is not None and len(self.data.runs) > 1:
-                self.page.paragraph(f"As they are in {next(iter(self.data.runs))}.")
+                self.page.paragraph(f"As they are in the condition {next(iter(self.data.runs))}.")
             self.page.listing(text)
 
     def _compared(self) -> Any:

@@ -58,13 +58,13 @@ def test_a_preview_is_of_the_start(train):
 
 
 def test_the_table_of_residuals_and_the_report(train, tmp_path):
-    _, out, _ = train(f"{FIT} predict.times=[12] derived.mean_life=1/k output=fit")
+    _, out, _ = train(f"{FIT} predict.times=[12] derived.turn=2*pi/k output=fit")
     table, estimates = pd.read_csv("fit/residuals.csv"), pd.read_csv("fit/parameters.csv", index_col=0)
     k, y0, variance = estimates.estimate[["k", "y0", "noise_var"]]
     np.testing.assert_allclose(table.fit, y0 * np.exp(-k * T), rtol=1e-5)
     np.testing.assert_allclose(table.standardised, (U - table.fit) / variance**0.5, atol=1e-6)
     derived = pd.read_csv("fit/derived.csv", index_col=0)
-    assert derived.estimate.to_dict() == pytest.approx({"half_life": np.log(2) / k, "mean_life": 1 / k})
+    assert derived.estimate.to_dict() == pytest.approx({"half_life": np.log(2) / k, "turn": 2 * np.pi / k})
     assert "half_life" in out
     page = (tmp_path / "fit/report.html").read_text("utf-8")
     for part in ("Equations", "= -k*y", "Goodness of fit", "The fit and its forecast", "half_life"):

@@ -109,6 +109,9 @@ def test_profiles_and_samples_agree_with_the_intervals(relaxing):
     found, intervals = profile(likelihood, t, u, result, ["level", "process_noise"]), result.intervals()
     for label, own in found.items():
         np.testing.assert_allclose(own.interval, intervals[label], atol=result.errors[label])
+    own = found["process_noise[0]"]  # whose estimate is biased low, so that its upper end is given more room
+    below, above = np.interp(own.interval, own.values, own.nll - own.nll.min())
+    assert below < 1.92 < above
     with pytest.raises(ValueError, match=r"nothing for .*process_noise"):
         sample(likelihood, t, u, result, {})
 

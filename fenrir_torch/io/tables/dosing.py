@@ -169,7 +169,7 @@ def warn_of_lost_doses(whole: Cells, kept: Cells, missing: Missing) -> None:
     last = {owners[line]: line for line in kept.frame.index}
     if lost := [line for line in records.dosing - {*kept.frame.index} if line < last.get(owners[line], line)]:
         warn(
-            f"where leaves out {len(lost)} row(s) with doses, so the model does not get those. Dosing records "
-            "need no filter, and columns chooses among the things that were measured.",
+            f"where leaves out {len(lost)} row(s) with doses, so the model does not get those. "
+            "Dosing records need no filter, and columns chooses among the things that were measured.",
             DataWarning,
         )
