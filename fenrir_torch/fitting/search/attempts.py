@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fenrir_torch.errors import FitError
+from fenrir_torch.evaluation.columns import changes_of
 from fenrir_torch.evaluation.limit import squares
 from fenrir_torch.evaluation.priors import PriorsByName
 from fenrir_torch.evaluation.target import COLLAPSED, ROUNDING
@@ -114,12 +115,17 @@ class Search:
             replace(ended, start=index, work=work, independent=not self._is_near_best(index))
         )
 
+    @cached_property
+    def _only_totals(self) -> bool:
+        """No filter follows those, so every route from one start would be the same, and confirm nothing."""
+        return all(changes_of(run.likelihood).all() for run in self.target.runs)
+
+    @property
+    def _from_given(self) -> int:
+        return min(self.strategy.from_given, 1) if self._only_totals else self.strategy.from_given
+
     def _is_near_best(self, index: int) -> bool:
-        return (
-            index >= self.strategy.from_given
-            and is_near_best(index - self.strategy.from_given)
-            and not self._in_box
-        )
+        return index >= self._from_given and is_near_best(index - self._from_given) and not self._in_box
 
     def records(self) -> list[StageRecord]:
         return [*self.taken, *(StageRecord(start, own.name, tuple(own.trace)) for start, own in self.history)]
@@ -237,7 +243,7 @@ class Search:
     @cached_property
     def _second_guess(self) -> Floats | None:
         """A start that suits the data, if the given one led nowhere. The scales then allow for both."""
-        given, variables = self.attempts[: self.strategy.from_given], self.target.variables
+        given, variables = self.attempts[: self._from_given], self.target.variables
         if self._in_box or any(attempt.residuals != "poor" for attempt in given if not attempt.kind):
             return None
         if not 0 < variables.mask("model").sum() <= _MOST_GUESSED:
@@ -255,13 +261,13 @@ class Search:
         if self.attempts and (self._in_box or any(attempt.kind for attempt in self.attempts)):
             return True
         self._reserve()
-        if len(self.attempts) > self.strategy.from_given:
+        if len(self.attempts) > self._from_given:
             _ = self._second_guess  # a search that was resumed needs the same scales
         strategy, optima, count = self.strategy, self.optima(), int(self.target.variables.mask("model").sum())
         if len(self.attempts) >= strategy.attempts:
             return True
         if (
-            self.budget.is_opening_over or (self._is_wide and len(self.attempts) >= strategy.from_given)
+            self.budget.is_opening_over or (self._is_wide and len(self.attempts) >= self._from_given)
         ) and self._survey:
             return True
         if not optima:
@@ -274,7 +280,7 @@ class Search:
             return len(best) >= 2
         if best[0].residuals != "noise":  # either a wrong optimum, or a wrong model
             least = max(
-                strategy.agree * (1 if best[0].residuals == "correlated" else 4), strategy.from_given + 1
+                strategy.agree * (1 if best[0].residuals == "correlated" else 4), self._from_given + 1
             )
             return len(best) >= strategy.agree and len(self.attempts) >= least
         return len(best) >= min(strategy.agree, 1 if self._telling >= CONVINCING * count else 2)
@@ -296,10 +302,12 @@ class Search:
             assert self._survey is not None
             start, route = self._survey.drawn(index) if index else start, route[-1:]
         # Following the data can lead away from a good start, so the direct route gets that too.
-        elif index >= strategy.from_given and not (len(route) == 1 and index == strategy.routes.index(route)):
+        elif index >= self._from_given and (
+            self._only_totals or not (len(route) == 1 and index == strategy.routes.index(route))
+        ):
             random = np.random.default_rng([self.seed, index])
             centre = optima[0][0].x if optima else None
-            number, second = index - strategy.from_given, self._second_guess
+            number, second = index - self._from_given, self._second_guess
             start = random_start(self.target.variables, explorer.coordinates, centre, number, random, second)
         states: list[State] = []
         failure = None
