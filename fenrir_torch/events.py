@@ -176,6 +176,10 @@ def dose_times(dose: Dose) -> Tensor:
     return as_float64(read(dose.time), "a dose's time").reshape(-1)
 
 
+def all_dose_times(doses: Sequence[Dose]) -> np.ndarray:
+    return np.concatenate([[], *(dose_times(dose).numpy(force=True) for dose in doses)])
+
+
 def dose_jumps(dose: Dose, y0: Tensor, names: Sequence[str] | None) -> Tensor:
     """Of the state, at each of its times: (..., times, d). It looks at no value, so that it can be traced."""
     count, d, amount = len(dose_times(dose)), y0.shape[-1], read(as_quantity(dose.amount, "a dose's amount"))

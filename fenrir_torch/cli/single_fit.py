@@ -18,7 +18,7 @@ from fenrir_torch.io.fits import results
 from fenrir_torch.io.settings import observations
 from fenrir_torch.io.settings.later import completed
 from fenrir_torch.io.settings.observations import Dataset
-from fenrir_torch.io.settings.preparation import prepare
+from fenrir_torch.io.settings.preparation import check_parameters, prepare
 from fenrir_torch.io.settings.priors import build_priors
 
 
@@ -173,8 +173,7 @@ def check(settings: dict[str, Any]) -> None:
         return
     if settings["model_file"] is not None:
         settings["model"] = settings["simulation"] = None
-    elif settings["parameters"] is not None:
-        raise ValueError("parameters changes a model_file; for this model write model.NAME=VALUE")
+    check_parameters(settings)
     if any(settings[key] for key in ("doses", "inputs")) or settings["noise"]["std_columns"] is not None:
         settings["simulation"] = None  # it knows nothing of them
     if settings["data"]["path"] is not None:

@@ -11,7 +11,7 @@ from fenrir_torch.cli import single_fit
 from fenrir_torch.cli.tables import with_dates
 from fenrir_torch.evaluation.columns import changes_of
 from fenrir_torch.evaluation.names import shown_states
-from fenrir_torch.events import dose_times
+from fenrir_torch.events import all_dose_times
 from fenrir_torch.io.fits import results
 from fenrir_torch.io.settings.observations import Dataset
 from fenrir_torch.io.settings.preparation import prepare, without_data
@@ -49,16 +49,14 @@ def _panels(likelihood: FenrirLikelihood, data: Dataset, states: tuple[str, ...]
     t0, t = start_time(likelihood.prior, data.t), np.unique(data.t[data.t < np.inf])
     likelihood.prior.t0 = t0
     fine = np.union1d(t, np.linspace(t0, t.max(initial=t0), _POINTS))
-    dosed = np.concatenate(
-        [[], *(dose_times(x).numpy(force=True) for x in likelihood.prior.scheduled_doses())]
-    )
+    dosed = all_dose_times(likelihood.prior.scheduled_doses())
     dosed = dosed[(t0 < dosed) & (dosed <= fine[-1])]
     fine = np.union1d(fine, np.r_[dosed, dosed - 1e-6 * (dosed - t0)])
     path, seen = _solved(likelihood, fine)
     own = (t, _solved(likelihood, t)[1]) if changes_of(likelihood).any() else (fine, seen)
     points = [(data.t, column) if np.isfinite(column).any() else None for column in data.u.T]
     shown = [Panel(name, run, (own[0], own[1][:, k]), points[k]) for k, name in enumerate(data.columns)]
-    hidden = [k for k in range(len(states)) if k not in shown_states(likelihood, t0) and not run]
+    hidden = [] if run else sorted(set(range(len(states))).difference(shown_states(likelihood, t0)))
     return shown + [Panel(states[k], run, (fine, path[:, k])) for k in hidden]
 
 

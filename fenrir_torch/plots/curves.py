@@ -13,7 +13,7 @@ import torch
 from fenrir_torch.evaluation.columns import changes_of
 from fenrir_torch.evaluation.names import column_names, shown_states
 from fenrir_torch.evaluation.run import Run
-from fenrir_torch.events import dose_times
+from fenrir_torch.events import all_dose_times
 from fenrir_torch.fitting.result import FitResult
 from fenrir_torch.inference import Band, Prediction
 from fenrir_torch.inference.fitted import has_curve
@@ -160,9 +160,7 @@ class _Run:
         self.t0, columns = result.t0[name] if name else result.t0, self.u.shape[-1]
         with torch.no_grad():
             self.y0 = torch.atleast_1d(torch.as_tensor(likelihood.prior.initial_value(), dtype=torch.float64))
-            doses = np.concatenate(
-                [[], *(dose_times(x).numpy(force=True) for x in likelihood.prior.scheduled_doses())]
-            )
+            doses = all_dose_times(likelihood.prior.scheduled_doses())
         self.states = list(likelihood.prior.state_names or (f"y[{i}]" for i in range(self.y0.shape[-1])))
         self.shows, self.last = shown_states(likelihood, self.t0), t.max()
         self.labels = list(self._default_labels() if labels is None else labels)

@@ -36,11 +36,15 @@ def prepare(settings: dict[str, Any]) -> tuple[Any, Dataset, tuple[str, ...]]:
     return _bound(settings, _prior(settings, data, states), data, states, observables)
 
 
+def check_parameters(settings: dict[str, Any]) -> None:
+    if settings["model_file"] is None and settings["parameters"] is not None:
+        raise ValueError("parameters changes a model_file; for this model write model.NAME=VALUE")
+
+
 def without_data(settings: dict[str, Any], t: np.ndarray) -> tuple[Any, Dataset, tuple[str, ...]]:
     """The same for times at which nothing was measured. By default it starts at 0."""
     events.input_columns(settings["inputs"])
-    if settings["model_file"] is None and settings["parameters"] is not None:
-        raise ValueError("parameters changes a model_file; for this model write model.NAME=VALUE")
+    check_parameters(settings)
     if settings["model_file"] is None:
         settings = settings | {
             "model": simulation.with_open_starts(settings["model"], settings["simulation"])
